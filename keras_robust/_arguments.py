@@ -1,0 +1,84 @@
+"""Checks of users' arguments. Each returns the value in its plain Python or NumPy form."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import numpy as np
+
+
+def refuse(name: str, value: Any, expected: str) -> ValueError:
+    return ValueError(f"Expected `{name}` to be {expected}. Received: {name}={value!r}")
+
+
+def _is_integer(value: Any, minimum: int) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and value >= minimum  # type: ignore[operator]
+
+
+def integer(name: str, value: Any, minimum: int = 1) -> int:
+    if not _is_integer(value, minimum):
+        raise refuse(name, value, f"an integer of at least {minimum}")
+    return int(value)
+
+
+def sizes(name: str, value: Any, count: int | None = None) -> tuple[int, ...]:
+    """A sequence of positive integers. One integer stands for `count` of them, or for one."""
+    items = [value] * (count or 1) if _is_integer(value, 1) else value
+    if (
+        not isinstance(items, list | tuple | range | np.ndarray)
+        or count not in (None, len(items))
+        or not all(_is_integer(item, 1) for item in items)
+    ):
+        raise refuse(name, value, f"a positive integer, or a sequence of {count or 'such'} ones")
+    return tuple(int(item) for item in items)
+
+
+def number(name: str, value: Any, expected: str, accept: Callable[[float], bool]) -> float:
+    scalar = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+    if (
+        not isinstance(scalar, numbers.Real)
+        or isinstance(scalar, bool)
+        or not math.isfinite(scalar)
+        or not accept(float(scalar))
+    ):
+        raise refuse(name, value, expected)
+    return float(scalar)
+
+
+def positive(name: str, value: Any) -> float:
+    return number(name, value, "a finite number above 0", lambda x: x > 0)
+
+
+def non_negative(name: str, value: Any) -> float:
+    return number(name, value, "a finite number of at least 0", lambda x: x >= 0)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise refuse(name, value, "True or False")
+    return bool(value)
+
+
+def array(name: str, value: Any) -> np.ndarray:
+    """A finite, real array, in float64."""
+    try:
+        given = keras.ops.convert_to_numpy(value) if keras.ops.is_tensor(value) else value
+        given = np.asarray(given)
+        if given.dtype.kind in "cUSO":
+            raise TypeError(given.dtype)
+        result = given.astype("float64")
+    except (TypeError, ValueError) as error:
+        raise refuse(name, value, "an array of real numbers") from error
+    if not np.isfinite(result).all():
+        raise refuse(name, value, "finite, with no NaN or infinity")
+    return result
+
+
+def matrix(name: str, value: Any) -> np.ndarray:
+    """A finite matrix. A number stands for a 1×1 one."""
+    result = array(name, value)
+    if result.ndim not in (0, 2):
+        raise refuse(name, value, "a matrix (a list of rows)")
+    return np.atleast_2d(result)

@@ -1,0 +1,150 @@
+"""The JAX backend. Its docstrings define the interface of all three."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+
+from keras_robust.backend._jax_linalg import cholesky as cholesky
+from keras_robust.backend._jax_linalg import inverse as inverse
+from keras_robust.backend._jax_linalg import matmul as matmul
+
+Tensor = Any
+
+COMPILES_LOOPS = True
+ACTIVATIONS = {"relu": jax.nn.relu, "sigmoid": jax.nn.sigmoid, "tanh": jnp.tanh}
+
+absolute = jnp.abs
+clip = jnp.clip
+concatenate = jnp.concatenate
+constant = jnp.asarray
+exp = jnp.exp
+flip = jnp.flip
+permute = jnp.transpose
+reshape = jnp.reshape
+sqrt = jnp.sqrt
+stop_gradient = lax.stop_gradient
+total = jnp.sum
+transpose = jnp.matrix_transpose
+where = jnp.where
+zeros_like = jnp.zeros_like
+
+# Inside this context, work on known values runs at once, even while a model is being traced.
+eagerly = jax.ensure_compile_time_eval
+# Compiles a function of tensors, with the weights as they are now.
+compiled = jax.jit
+
+
+def cast(x: Tensor, dtype: Any) -> Tensor:
+    return x if x.dtype == dtype else x.astype(dtype)
+
+
+# The value of a variable, as a tensor of the given dtype.
+read = cast
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return jnp.eye(size, dtype=like.dtype)
+
+
+def diagonal(x: Tensor) -> Tensor:
+    return jnp.diagonal(x, axis1=-2, axis2=-1)
+
+
+def strictly_lower(x: Tensor) -> Tensor:
+    return jnp.tril(x, -1)
+
+
+def sum_of_outer_products(a: Tensor, b: Tensor) -> Tensor:
+    """Contracts the two leading axes: (t, b, i), (t, b, j) -> (i, j)."""
+    return jnp.tensordot(a, b, ((0, 1), (0, 1)), precision="highest")
+
+
+def get_row(x: Tensor, index: Tensor) -> Tensor:
+    return lax.dynamic_slice_in_dim(x, index, 1, allow_negative_indices=False)
+
+
+def set_row(x: Tensor, index: Tensor, row: Tensor) -> Tensor:
+    return lax.dynamic_update_slice_in_dim(x, row, index, 0, allow_negative_indices=False)
+
+
+def repeat(count: int, body: Callable, value: Tensor) -> Tensor:
+    """A rolled loop of `value = body(index, value)`."""
+    return lax.fori_loop(0, count, body, value)
+
+
+def scan(step: Callable, carry: Tensor, sequences: tuple, reverse: bool = False) -> tuple:
+    """Runs `carry, outputs = step(carry, slices)` along axis 0, and stacks each of `outputs`.
+
+    Unlike `keras.ops.scan` on TensorFlow, the outputs need not have the carry's shape.
+    """
+    return lax.scan(step, carry, sequences, reverse=reverse)
+
+
+def pullback(function: Callable, inputs: Sequence[Tensor], cotangents_of: Callable) -> tuple:
+    """Returns the cotangents chosen for `function(inputs)`, a list, and the inputs' gradients."""
+    outputs, pull = jax.vjp(function, list(inputs))
+    cotangents = cotangents_of(outputs)
+    return cotangents, pull(cotangents)[0]
+
+
+def fuse(function: Callable) -> Callable:
+    """Marks `function(hashable, *tensors)` as worth running as one unit in eager mode."""
+    return jax.jit(function, static_argnums=0)
+
+
+def hoist(function: Callable, values: Sequence[Tensor]) -> Any:
+    """Calls `function()`, which depends on `values` alone, outside any loop being traced.
+
+    `lax.scan` moves loop-invariant work out of the forward pass, but not out of the gradient.
+    """
+    owners = [getattr(v, "_trace", None) for v in values if isinstance(v, jax.core.Tracer)]
+    scope: Any = contextlib.nullcontext()
+    if not owners:
+        scope = jax.core.eval_context()
+    elif owners[0] is not None and all(owner is owners[0] for owner in owners):
+        scope = core.set_current_trace(owners[0])
+    with scope:
+        return function()
+
+
+def with_gradient(forward: Callable, backward: Callable) -> Callable:
+    """Joins a function to its hand-written gradient, and compiles both.
+
+    `forward(static, *inputs)` returns `(outputs, residuals)`, two tuples.
+    `backward(static, inputs, residuals, cotangents)` returns a gradient for each input.
+    """
+
+    @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+    def function(static: Any, *inputs: Tensor) -> tuple:
+        return forward(static, *inputs)[0]
+
+    def save(static: Any, *inputs: Tensor) -> tuple:
+        outputs, residuals = forward(static, *inputs)
+        return outputs, (inputs, residuals)
+
+    function.defvjp(save, lambda static, saved, cotangents: backward(static, *saved, cotangents))
+    return fuse(function)
+
+
+class Stamp:
+    """Tells whether tensors computed from some variables' values may still be used.
+
+    The caller has checked that the values are the same objects. In JAX that is enough: arrays are
+    immutable, and a new trace brings new tracers.
+    """
+
+    def __init__(self, values: Sequence[Tensor]) -> None:
+        # Whether the tensors belong to no trace, and so may be kept when a trace ends.
+        self.is_eager = not any(isinstance(value, jax.core.Tracer) for value in values)
+
+    def holds(self) -> bool:
+        return True
+
+    def watch(self, tensors: Sequence[Tensor]) -> None:
+        """Is shown the tensors that were computed."""

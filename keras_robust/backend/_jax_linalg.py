@@ -1,0 +1,83 @@
+"""Matrix factorisations for JAX that survive export.
+
+JAX lowers them to LAPACK calls that TensorFlow's runtime lacks, so a SavedModel would export and
+then fail when served. Each primitive here lowers to LAPACK normally, and to basic ops for export.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+from jax.interpreters import batching, mlir
+
+Tensor = Any
+
+
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    # Accelerators round float32 factors to about 10 bits unless they are told not to.
+    return jnp.matmul(a, b, precision="highest")
+
+
+def _gauss_jordan(matrix: Tensor) -> Tensor:
+    size = len(matrix)
+    rows = jnp.arange(size)
+
+    def eliminate(k: Tensor, work: Tensor) -> Tensor:
+        # Without pivoting, large weights lose the Lipschitz bound.
+        best = jnp.argmax(jnp.where(rows >= k, jnp.abs(work[:, k]), -1))
+        pivot_row = work[best] / work[best, k]
+        work = work.at[best].set(work[k])
+        return (work - work[:, k, None] * pivot_row).at[k].set(pivot_row)
+
+    augmented = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    return lax.fori_loop(0, size, eliminate, augmented)[:, size:]
+
+
+def _cholesky_by_columns(matrix: Tensor) -> Tensor:
+    rows = jnp.arange(len(matrix))
+
+    def fill(k: Tensor, lower: Tensor) -> Tensor:
+        column = matrix[:, k] - matmul(lower, lower[k])
+        return lower.at[:, k].set(jnp.where(rows >= k, column / jnp.sqrt(column[k]), 0))
+
+    return lax.fori_loop(0, len(matrix), fill, jnp.zeros_like(matrix))
+
+
+def _exportable(name: str, fast: Callable, portable: Callable) -> Any:
+    primitive = core.Primitive(f"keras_robust_{name}")
+    primitive.def_impl(fast)
+    primitive.def_abstract_eval(lambda matrix: matrix)
+
+    def lower(context: Any, matrix: Any) -> Any:
+        parameters = getattr(context.module_context, "lowering_parameters", None)
+        exporting = getattr(parameters, "for_export", True)
+        function = jnp.vectorize(portable, signature="(n,n)->(n,n)") if exporting else fast
+        return mlir.lower_fun(function, multiple_results=False)(context, matrix)
+
+    def batch(arguments: list, axes: list) -> tuple:
+        return primitive.bind(jnp.moveaxis(arguments[0], axes[0], 0)), 0
+
+    mlir.register_lowering(primitive, lower)
+    batching.primitive_batchers[primitive] = batch
+    return jax.custom_jvp(lambda matrix: primitive.bind(matrix))
+
+
+inverse = _exportable("inverse", jnp.linalg.inv, _gauss_jordan)
+cholesky = _exportable("cholesky", jnp.linalg.cholesky, _cholesky_by_columns)
+
+
+@inverse.defjvp
+def _inverse_tangent(primals: tuple, tangents: tuple) -> tuple:
+    result = inverse(primals[0])
+    return result, -matmul(matmul(result, tangents[0]), result)
+
+
+@cholesky.defjvp
+def _cholesky_tangent(primals: tuple, tangents: tuple) -> tuple:
+    lower = cholesky(primals[0])
+    whitener = inverse(lower)
+    whitened = matmul(matmul(whitener, tangents[0]), whitener.mT)
+    return lower, matmul(lower, (jnp.tril(whitened) + jnp.tril(whitened, -1)) / 2)

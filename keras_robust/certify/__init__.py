@@ -1,0 +1,1 @@
+"""Certificates for finished models. Import them from `keras_robust`."""

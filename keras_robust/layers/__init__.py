@@ -1,0 +1,1 @@
+"""The Keras layers. Import them from `keras_robust`."""

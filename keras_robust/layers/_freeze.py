@@ -1,0 +1,70 @@
+"""The cache behind `freeze_explicit`."""
+
+import contextlib
+import operator
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import keras
+
+from keras_robust.backend import Tensor, impl
+
+
+class Conversion:
+    """A layer's explicit weights, with what is needed to tell whether they are still good."""
+
+    def __init__(self, layer: Any, values: Sequence[Tensor], stamp: Any) -> None:
+        self._values, self.stamp = values, stamp
+        self.explicit = layer._convert_now()
+        self.kernels = impl.hoist(lambda: layer._to_kernels(self.explicit), values)
+        tensors = keras.tree.flatten((self.explicit, self.kernels))
+        stamp.watch([tensor for tensor in tensors if tensor is not None])
+
+    def serves(self, values: Sequence[Tensor]) -> bool:
+        return all(map(operator.is_, self._values, values)) and self.stamp.holds()
+
+
+class _OpenBlocks(threading.local):
+    def __init__(self) -> None:
+        # For each block, outermost first: a layer's id, and its conversion if it is built.
+        self.blocks: list[dict[int, Conversion | None]] = []
+
+
+_open = _OpenBlocks()
+
+
+def frozen_conversion(layer: Any) -> Conversion | None:
+    """The conversion that an open block holds for the layer, if it can be used here."""
+    for block in reversed(_open.blocks):
+        if id(layer) in block:
+            values, held = layer._values(), block[id(layer)]
+            if held is not None and held.serves(values):
+                return held
+            # The weights changed, or this is another trace. Only eager results may be kept:
+            # a traced one would outlive its trace.
+            stamp = impl.Stamp(values)
+            if not stamp.is_eager:
+                return None
+            block[id(layer)] = Conversion(layer, values, stamp)
+            return block[id(layer)]
+    return None
+
+
+@contextlib.contextmanager
+def freeze(layers: Sequence[Any]) -> Iterator[None]:
+    block: dict[int, Conversion | None] = {}
+    for layer in layers:
+        if id(layer) in block:
+            continue
+        block[id(layer)] = None
+        if layer.built:
+            values = layer._values()
+            held = frozen_conversion(layer)
+            block[id(layer)] = held or Conversion(layer, values, impl.Stamp(values))
+    blocks = _open.blocks
+    blocks.append(block)
+    try:
+        yield
+    finally:
+        blocks[:] = [other for other in blocks if other is not block]

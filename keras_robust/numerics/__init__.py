@@ -1,0 +1,1 @@
+"""Private: the Cayley transform, linear algebra, the solver and the activation check."""

@@ -1,0 +1,1 @@
+"""Private: pure functions from direct parameters to explicit ones, and their certificates."""
