@@ -3,9 +3,40 @@
 The names in `__all__` are the whole public interface.
 """
 
+from keras_robust.certify._bound import lipschitz_bound
+from keras_robust.certify._empirical import empirical_lipschitz
+from keras_robust.certify._radius import certified_radius
+from keras_robust.certify._verify import verify
 from keras_robust.layers._base import freeze_explicit
+from keras_robust.layers._convolution import SandwichConv1D, SandwichConv2D
 from keras_robust.layers._dense import LBDNLayer, SandwichDense
+from keras_robust.layers._r2dn import R2DN, R2DNCell
+from keras_robust.layers._ren import REN, RENCell
+from keras_robust.losses import CertifiedCrossentropy
+from keras_robust.metrics import CertifiedAccuracy
+from keras_robust.parameterizations._guarantees import IQC, Lipschitz, Passive
+from keras_robust.serving import to_explicit
 
 __version__ = "0.1.0"
 
-__all__ = ["LBDNLayer", "SandwichDense", "freeze_explicit"]
+__all__ = [
+    "IQC",
+    "R2DN",
+    "REN",
+    "CertifiedAccuracy",
+    "CertifiedCrossentropy",
+    "LBDNLayer",
+    "Lipschitz",
+    "Passive",
+    "R2DNCell",
+    "RENCell",
+    "SandwichConv1D",
+    "SandwichConv2D",
+    "SandwichDense",
+    "certified_radius",
+    "empirical_lipschitz",
+    "freeze_explicit",
+    "lipschitz_bound",
+    "to_explicit",
+    "verify",
+]

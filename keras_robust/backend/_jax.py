@@ -60,6 +60,26 @@ def strictly_lower(x: Tensor) -> Tensor:
     return jnp.tril(x, -1)
 
 
+def matmul_each(matrix: Tensor, stack: Tensor) -> Tensor:
+    """`matrix @ item` for each item of a stack."""
+    # Left to itself, JAX folds the stack into one product, with a slow transpose on either side.
+    return matmul(jnp.broadcast_to(matrix, (len(stack), *matrix.shape)), stack)
+
+
+def times_transpose(x: Tensor, matrix: Tensor) -> Tensor:
+    return matmul(x, matrix.T)
+
+
+def split(x: Tensor, sizes: Sequence[int], axis: int) -> list[Tensor]:
+    return list(lax.split(x, sizes, axis))
+
+
+def slopes(function: Callable, x: Tensor) -> Tensor:
+    """The derivative of an elementwise function at each element."""
+    y, pull = jax.vjp(function, x)
+    return pull(jnp.ones_like(y))[0]
+
+
 def sum_of_outer_products(a: Tensor, b: Tensor) -> Tensor:
     """Contracts the two leading axes: (t, b, i), (t, b, j) -> (i, j)."""
     return jnp.tensordot(a, b, ((0, 1), (0, 1)), precision="highest")

@@ -47,14 +47,20 @@ def _cholesky_by_columns(matrix: Tensor) -> Tensor:
 
 
 def _exportable(name: str, fast: Callable, portable: Callable) -> Any:
+    def one_by_one(matrices: Tensor) -> Tensor:
+        # Two batched LAPACK calls at once can each wait for the other's CPU thread, for ever.
+        if matrices.ndim == 2 or jax.default_backend() != "cpu":
+            return fast(matrices)
+        return lax.map(one_by_one, matrices)
+
     primitive = core.Primitive(f"keras_robust_{name}")
-    primitive.def_impl(fast)
+    primitive.def_impl(jax.jit(one_by_one))
     primitive.def_abstract_eval(lambda matrix: matrix)
 
     def lower(context: Any, matrix: Any) -> Any:
         parameters = getattr(context.module_context, "lowering_parameters", None)
         exporting = getattr(parameters, "for_export", True)
-        function = jnp.vectorize(portable, signature="(n,n)->(n,n)") if exporting else fast
+        function = jnp.vectorize(portable, signature="(n,n)->(n,n)") if exporting else one_by_one
         return mlir.lower_fun(function, multiple_results=False)(context, matrix)
 
     def batch(arguments: list, axes: list) -> tuple:

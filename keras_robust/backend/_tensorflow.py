@@ -26,9 +26,10 @@ diagonal = tf.linalg.diag_part
 eagerly = tf.init_scope
 exp = tf.exp
 inverse = tf.linalg.inv
-matmul = tf.matmul
+matmul = matmul_each = tf.matmul
 permute = tf.transpose
 reshape = tf.reshape
+split = tf.split
 sqrt = tf.sqrt
 stop_gradient = tf.stop_gradient
 total = tf.reduce_sum
@@ -53,6 +54,14 @@ def flip(x: Tensor, axis: int) -> Tensor:
 
 def strictly_lower(x: Tensor) -> Tensor:
     return x - tf.linalg.band_part(x, 0, -1)
+
+
+def times_transpose(x: Tensor, matrix: Tensor) -> Tensor:
+    return tf.matmul(x, matrix, transpose_b=True)
+
+
+def slopes(function: Callable, x: Tensor) -> Tensor:
+    return pullback(lambda v: [function(v[0])], [x], lambda y: [tf.ones_like(y[0])])[1][0]
 
 
 def sum_of_outer_products(a: Tensor, b: Tensor) -> Tensor:

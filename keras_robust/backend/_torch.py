@@ -20,8 +20,10 @@ exp = torch.exp
 matmul = torch.matmul
 permute = torch.permute
 reshape = torch.reshape
+split = torch.split
 sqrt = torch.sqrt
 stop_gradient = torch.detach
+times_transpose = torch.nn.functional.linear
 total = torch.sum
 where = torch.where
 zeros_like = torch.zeros_like
@@ -69,6 +71,16 @@ def diagonal(x: Tensor) -> Tensor:
 
 def strictly_lower(x: Tensor) -> Tensor:
     return torch.tril(x, -1)
+
+
+def matmul_each(matrix: Tensor, stack: Tensor) -> Tensor:
+    return torch.bmm(matrix.expand(len(stack), -1, -1), stack)
+
+
+def slopes(function: Callable, x: Tensor) -> Tensor:
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        return torch.autograd.grad(function(x).sum(), x)[0]
 
 
 def sum_of_outer_products(a: Tensor, b: Tensor) -> Tensor:

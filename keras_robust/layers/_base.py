@@ -13,7 +13,9 @@ from keras_robust.backend import Tensor, impl
 from keras_robust.layers._freeze import freeze, frozen_conversion
 from keras_robust.numerics._activations import keeps_float64
 from keras_robust.numerics._linalg import dtype_name, to_float64
+from keras_robust.parameterizations._certificates import Certificate
 from keras_robust.parameterizations._gain import gamma_from_log
+from keras_robust.parameterizations._sandwich import d_limit
 
 register = keras.saving.register_keras_serializable(package="keras_robust")
 
@@ -51,6 +53,10 @@ class RobustLayer(keras.layers.Layer):
     def _to_kernels(self, explicit: Any) -> Any:
         """The explicit weights in the layout and dtype that `call` uses."""
         return explicit
+
+    def _certificate(self) -> Certificate:
+        """Rechecks the layer's claim, on the weights that `call` uses."""
+        raise NotImplementedError
 
     @property
     def _conversion_dtype(self) -> str:
@@ -104,6 +110,12 @@ class RobustLayer(keras.layers.Layer):
     def _kernels(self) -> Any:
         held = frozen_conversion(self)
         return held.kernels if held else self._to_kernels(self.explicit())
+
+    def _scales(self, dtype: str) -> list[np.ndarray]:
+        """Ψ for each sandwich layer inside, which is the hint that their certificate needs."""
+        limit = d_limit(dtype)
+        found = [d for name, d in self._direct.items() if name.partition("_")[0] == "d"]
+        return [np.exp(np.clip(d, -limit, limit)) for d in to_float64(found)]
 
     def _current_gamma(self) -> float | None:
         if "log_gamma" in self._direct:

@@ -10,10 +10,12 @@ import numpy as np
 from keras_robust import _arguments
 from keras_robust.backend import Tensor, impl
 from keras_robust.layers._base import register
-from keras_robust.layers._feedforward import FeedforwardLayer, optional_activation
+from keras_robust.layers._feedforward import FeedforwardLayer, holding, optional_activation
 from keras_robust.layers._freeze import frozen_conversion
 from keras_robust.numerics._activations import as_function, get_activation
+from keras_robust.numerics._linalg import to_float64
 from keras_robust.parameterizations import _sandwich as sandwich
+from keras_robust.parameterizations._certificates import Certificate, feedforward_certificate
 from keras_robust.parameterizations._gain import check_gamma
 
 _apply_mlp = impl.fuse(sandwich.apply_mlp)
@@ -61,6 +63,26 @@ class _DenseLayer(FeedforwardLayer):
             return _apply_factors(activation, *self._from_direct(self._factors), inputs)
         return _apply_mlp(activation, *self._to_kernels(self.explicit()), inputs)
 
+    def _certificate(self) -> Certificate:
+        kernels, dtype = to_float64(self._kernels()[0]), self.compute_dtype
+        return feedforward_certificate(kernels, self._scales(dtype), self.gamma, dtype)
+
+    def _serving_layers(self) -> list[keras.layers.Layer]:
+        kernels, biases = to_float64(self._kernels())
+        layers = []
+        for k, (kernel, bias) in enumerate(zip(kernels, biases, strict=True)):
+            last = k == len(kernels) - 1
+            dense = keras.layers.Dense(
+                kernel.shape[1],
+                activation=None if last else self.activation,
+                use_bias=bias is not None,
+                kernel_initializer="zeros",
+                dtype=self.dtype_policy,
+                name=self.name if last else f"{self.name}_hidden_{k}",
+            )
+            layers.append(holding(dense, (None, len(kernel)), kernel, bias))
+        return layers
+
     def compute_output_shape(self, input_shape: tuple) -> tuple:
         return (*input_shape[:-1], self.units)
 
@@ -92,8 +114,6 @@ class SandwichDense(_DenseLayer):
     (2, 8)
     """
 
-    _initial_gamma = 1.0
-
     def __init__(
         self,
         units: int,
@@ -106,18 +126,8 @@ class SandwichDense(_DenseLayer):
         checked = optional_activation(activation)
         super().__init__(units, checked, use_bias, kernel_initializer, bias_initializer, **kwargs)
 
-    @property
-    def gamma(self) -> float:
-        """The Lipschitz bound, which is always 1."""
-        return 1.0
-
     def _start(self, features: int) -> dict[str, np.ndarray]:
-        kernel, bias = self._samplers()
-        return sandwich.start(
-            kernel((self.units + features, self.units)),
-            bias((self.units,)) if bias else None,
-            activated=self.activation is not None,
-        )
+        return self._start_sandwich((self.units + features, self.units))
 
     def _factors(self, direct: dict[str, Tensor]) -> tuple[list[sandwich.Factors], Tensor]:
         return sandwich.sandwich_factors(sandwich.d_limit(self.compute_dtype), direct)
@@ -176,12 +186,7 @@ class LBDNLayer(_DenseLayer):
         self.hidden_units = _arguments.sizes("hidden_units", hidden_units)
         self.trainable_gamma = _arguments.flag("trainable_gamma", trainable_gamma)
         self.zero_output = _arguments.flag("zero_output", zero_output)
-        self._initial_gamma: float = check_gamma(gamma, self.trainable_gamma)
-
-    @property
-    def gamma(self) -> float:
-        """The Lipschitz bound now."""
-        return self._current_gamma() or self._initial_gamma
+        self._initial_gamma = check_gamma(gamma, self.trainable_gamma)
 
     @property
     def _spec(self) -> sandwich.LBDNSpec:

@@ -11,8 +11,7 @@ from keras_robust.numerics._linalg import dtype_name, machine_epsilon, to_float6
 
 # Known from their formulas, so they need no screening.
 SLOPE_RESTRICTED = frozenset(
-    "celu elu hard_sigmoid hard_tanh leaky_relu linear log_sigmoid relu relu6 sigmoid soft_shrink "
-    "softplus softsign sparse_plus sparse_sigmoid squareplus tanh tanh_shrink".split()
+    ["celu", "elu", "hard_sigmoid", "hard_tanh", "leaky_relu", "linear", "log_sigmoid", "relu", "relu6", "sigmoid", "soft_shrink", "softplus", "softsign", "sparse_plus", "sparse_sigmoid", "squareplus", "tanh", "tanh_shrink"]
 )
 
 

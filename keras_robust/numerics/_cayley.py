@@ -4,21 +4,24 @@ from keras_robust.backend import Tensor, impl
 from keras_robust.numerics._linalg import dtype_name, identity_like, machine_epsilon
 
 # Chosen on rank-deficient matrices at scales from 1 to 1e6, where rounding does the most harm.
-_ROUNDING_FACTOR = 8.0
-_HARMLESS_ROUNDING = 5e-5
+_ROUNDING_FACTOR = 4.0
+_HARMLESS_ROUNDING = 2.5e-5
 
 
-def cayley_inverse(generator: Tensor) -> Tensor:
-    """(I + generator)⁻¹, for a generator whose symmetric part is positive semidefinite.
+def rounding_shift(generator: Tensor) -> Tensor:
+    """A multiple of the identity that outweighs the generator's rounding error.
 
-    A large generator's rounding error can outweigh the identity, and the transform then expands
-    some inputs. Adding more than that error to the diagonal makes it shrink them instead. Nothing
-    is added at ordinary scales.
+    A large generator's error can outweigh the I in I + generator, and the transform then expands
+    some inputs. With the shift added, it shrinks them instead. At ordinary scales the shift is 0.
     """
     fixed = impl.stop_gradient(generator)
     size = impl.sqrt(impl.total(fixed * fixed, (-2, -1)))[..., None, None]
     rounding = _ROUNDING_FACTOR * machine_epsilon(dtype_name(generator)) * size
-    shift = impl.clip(rounding - _HARMLESS_ROUNDING, 0.0, float("inf"))
+    return impl.clip(rounding - _HARMLESS_ROUNDING, 0.0, float("inf"))
+
+
+def cayley_inverse(generator: Tensor, shift: Tensor) -> Tensor:
+    """((1 + shift) I + generator)⁻¹. The generator's symmetric part is positive semidefinite."""
     return impl.inverse(generator + (1 + shift) * identity_like(generator))
 
 

@@ -1,5 +1,6 @@
 """Small matrix helpers. Matrices may have leading batch axes."""
 
+import math
 from typing import Any
 
 import keras
@@ -46,6 +47,47 @@ def scale_to_norm(tensor: Tensor, norm: Tensor) -> Tensor:
     return tensor * (norm / impl.sqrt(squared))
 
 
+def refined_solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """`matrix⁻¹ right`, with a residual at rounding level even if `matrix` is ill-conditioned.
+
+    A product with the inverse alone leaves a residual that grows with the condition number, which
+    is enough to break a REN's certificate. The corrections are zero in exact arithmetic, so they
+    take no part in the gradient.
+    """
+    inverse = impl.inverse(matrix)
+    first = impl.matmul(inverse, right)
+    matrix, right, inverse, start = map(impl.stop_gradient, (matrix, right, inverse, first))
+    refined = start
+    for _ in range(2):
+        refined = refined + impl.matmul(inverse, right - impl.matmul(matrix, refined))
+    return refined + (first - start)
+
+
 def inverse_factor(matrix: Tensor) -> Tensor:
     """F with FᵀF = `matrix`⁻¹. Sums of squares built on it stay positive under rounding."""
     return impl.inverse(impl.cholesky(matrix))
+
+
+def rounding_margin(dtype: str, size: int) -> float:
+    """A relative increase of a Gram matrix's diagonal that outweighs its rounding error.
+
+    In float64 it is larger than that needs, so that a check in float64 can still resolve it.
+    """
+    return 1e-11 if dtype == "float64" else 8 * machine_epsilon(dtype) * math.sqrt(size)
+
+
+def psd_root(matrix: np.ndarray) -> np.ndarray:
+    """The symmetric square root. Negative eigenvalues count as zero."""
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+def spectral_norm(matrix: np.ndarray) -> float:
+    return float(np.linalg.norm(matrix, 2)) if matrix.size else 0.0
+
+
+def is_definite(matrix: np.ndarray) -> bool:
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(matrix)).all())
+    except np.linalg.LinAlgError:
+        return False

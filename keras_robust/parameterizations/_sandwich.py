@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_robust.backend import Tensor, impl
-from keras_robust.numerics._cayley import cayley_blocks, cayley_inverse
+from keras_robust.numerics._cayley import cayley_blocks, cayley_inverse, rounding_shift
 from keras_robust.numerics._linalg import gram, scale_to_norm, skew
 from keras_robust.parameterizations._gain import root_gamma
 
@@ -88,7 +88,8 @@ def start_lbdn(
 
 
 def factorize(X: Tensor, Y: Tensor, psi: Tensor | None, b: Tensor | None) -> Factors:
-    return Factors(Y, cayley_inverse(skew(X) + gram(Y)), psi, b)
+    generator = skew(X) + gram(Y)
+    return Factors(Y, cayley_inverse(generator, rounding_shift(generator)), psi, b)
 
 
 def layer_factors(limit: float, direct: Direct, suffix: str = "") -> Factors:

@@ -1,0 +1,46 @@
+"""What the certified loss and metric share: labels, and the margin that a radius needs."""
+
+import math
+
+from keras import ops
+
+from keras_robust.backend import Tensor
+
+
+def required_margin(classes: int, gamma: float, radius: float) -> float:
+    """How far an input change of norm `radius` can move a difference of γ-Lipschitz logits."""
+    return gamma * radius * (1.0 if classes == 1 else math.sqrt(2))
+
+
+def handicapped_logits(y_true: Tensor, y_pred: Tensor, gamma: float, radius: float) -> tuple:
+    """One-hot labels, and the logits with the required margin taken from the true class.
+
+    A single logit z becomes the two classes (0, z). A label out of range gives a row of zeros.
+    """
+    classes, rank = y_pred.shape[-1], len(y_pred.shape)
+    margin = required_margin(classes, gamma, radius)
+    logits = y_pred if classes > 1 else ops.concatenate([ops.zeros_like(y_pred), y_pred], -1)
+    columns = logits.shape[-1]
+    if len(y_true.shape) == rank and y_true.shape[-1] == columns:
+        labels = ops.cast(y_true, logits.dtype)
+    elif len(y_true.shape) == rank - 1 or (len(y_true.shape) == rank and y_true.shape[-1] == 1):
+        index = ops.cast(y_true if len(y_true.shape) == rank else y_true[..., None], "float32")
+        if classes == 1:
+            labels = ops.cast(ops.concatenate([1 - index, index], -1), logits.dtype)
+        else:
+            labels = ops.cast(ops.equal(index, ops.arange(columns, dtype="float32")), logits.dtype)
+    else:
+        raise ValueError(
+            "Expected `y_true` to hold integer or one-hot labels for logits of shape "
+            f"{tuple(y_pred.shape)}. Received: y_true.shape={tuple(y_true.shape)}"
+        )
+    return labels, logits - margin * labels
+
+
+def refuse_probabilities(y_pred: Tensor) -> None:
+    """Raises if Keras has marked the tensor as the output of a softmax or sigmoid."""
+    if getattr(y_pred, "_keras_logits", None) is not None:
+        raise ValueError(
+            "Expected `y_pred` to hold logits. Remove the model's final softmax or sigmoid, or use "
+            "`certified_radius`, which looks through it. Received: y_pred=probabilities"
+        )

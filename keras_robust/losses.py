@@ -1,0 +1,64 @@
+"""A loss that trains for certified accuracy."""
+
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_robust import _arguments
+from keras_robust._margins import handicapped_logits, refuse_probabilities
+from keras_robust.backend import Tensor
+from keras_robust.layers._base import register
+
+__all__ = ["CertifiedCrossentropy"]
+
+
+@register
+class CertifiedCrossentropy(keras.losses.Loss):
+    """Cross-entropy that asks for the margin which certifies a given ℓ2 radius.
+
+    It subtracts `√2 · gamma · radius` from the true class's logit (`gamma · radius` for a single
+    logit), and multiplies all logits by `temperature`. The model must output logits, not
+    probabilities. Labels may be integers or one-hot.
+
+    Args:
+        radius: The radius to train for, in the units of the model's input.
+        gamma: The Lipschitz bound of the whole model, as from `lipschitz_bound`.
+        temperature: The factor on the logits. Raising it favours clean accuracy over margin.
+        name: The loss's name.
+        **kwargs: Those of any loss: `reduction` and `dtype`.
+
+    Example:
+
+    >>> loss = keras_robust.CertifiedCrossentropy(radius=1.0, gamma=2.0)
+    >>> round(float(loss(np.array([1]), np.array([[2.0]]))), 3)  # Exactly on the margin: log 2.
+    0.693
+    """
+
+    def __init__(
+        self,
+        radius: float,
+        gamma: float,
+        temperature: float = 1.0,
+        name: str = "certified_crossentropy",
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(name=name, **kwargs)
+        self.radius = _arguments.non_negative("radius", radius)
+        self.gamma = _arguments.positive("gamma", gamma)
+        self.temperature = _arguments.positive("temperature", temperature)
+
+    def __call__(self, y_true: Tensor, y_pred: Tensor, sample_weight: Any = None) -> Tensor:
+        refuse_probabilities(y_pred)
+        return super().__call__(y_true, y_pred, sample_weight)
+
+    def call(self, y_true: Tensor, y_pred: Tensor) -> Tensor:
+        labels, logits = handicapped_logits(y_true, y_pred, self.gamma, self.radius)
+        losses = -ops.sum(labels * ops.log_softmax(self.temperature * logits), axis=-1)
+        # A compiled step cannot raise, and a label out of range must not pass as a perfect fit.
+        valid = ops.logical_and(ops.max(labels, axis=-1) > 0, ops.min(labels, axis=-1) >= 0)
+        return ops.where(valid, losses, float("nan"))
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"radius": self.radius, "gamma": self.gamma, "temperature": self.temperature}
+        return super().get_config() | own

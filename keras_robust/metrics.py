@@ -1,0 +1,67 @@
+"""A metric for certified accuracy."""
+
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_robust import _arguments
+from keras_robust._margins import handicapped_logits, refuse_probabilities
+from keras_robust.backend import Tensor
+from keras_robust.layers._base import register
+
+__all__ = ["CertifiedAccuracy"]
+
+
+def _is_certified(y_true: Tensor, y_pred: Tensor, gamma: float, radius: float) -> Tensor:
+    labels, _ = handicapped_logits(y_true, y_pred, gamma, radius)
+    true_class = ops.logical_and(labels > 0, labels == ops.max(labels, axis=-1, keepdims=True))
+    _, logits = handicapped_logits(ops.cast(true_class, y_pred.dtype), y_pred, gamma, radius)
+    own = ops.min(ops.where(true_class, logits, float("inf")), axis=-1, keepdims=True)
+    wins_alone = ops.sum(ops.cast(logits >= own, "int32"), axis=-1) == 1
+    valid = ops.all(ops.logical_and(ops.isfinite(logits), labels >= 0), axis=-1)
+    return ops.cast(ops.logical_and(wins_alone, valid), y_pred.dtype)
+
+
+@register
+class CertifiedAccuracy(keras.metrics.MeanMetricWrapper):
+    """The fraction of samples that are right, and stay right within an ℓ2 radius.
+
+    The model must output logits, not probabilities. Labels may be integers or one-hot. Ties and
+    logits that are not finite count as wrong. A metric cannot see the model, so it takes `gamma`
+    on trust: get it from `lipschitz_bound`, and use `certified_radius` if γ is trained.
+
+    Args:
+        radius: The radius, in the units of the model's input.
+        gamma: The Lipschitz bound of the whole model.
+        name: The metric's name. Give each its own, to follow several radii.
+        dtype: The dtype of the result.
+
+    Example:
+
+    >>> metric = keras_robust.CertifiedAccuracy(radius=1.0, gamma=1.0)
+    >>> float(metric(np.array([0, 0]), np.array([[2.0, 0.0], [1.0, 0.0]])))
+    0.5
+    """
+
+    def __init__(
+        self,
+        radius: float,
+        gamma: float,
+        name: str = "certified_accuracy",
+        dtype: str | None = None,
+    ) -> None:
+        radius, gamma = (
+            _arguments.non_negative("radius", radius),
+            _arguments.positive("gamma", gamma),
+        )
+        super().__init__(_is_certified, name=name, dtype=dtype, gamma=gamma, radius=radius)
+        self.radius, self.gamma = radius, gamma
+        self._direction = "up"  # Lets `EarlyStopping` and `ModelCheckpoint` monitor it.
+
+    def update_state(self, y_true: Tensor, y_pred: Tensor, sample_weight: Any = None) -> Any:
+        refuse_probabilities(y_pred)
+        return super().update_state(y_true, y_pred, sample_weight)
+
+    def get_config(self) -> dict[str, Any]:
+        return {"name": self.name, "dtype": self.dtype, "radius": self.radius, "gamma": self.gamma}
