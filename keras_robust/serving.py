@@ -55,7 +55,7 @@ def _input_like(tensor: Any) -> Any:
 def _copy(layer: Any) -> Any:
     # Keras copies through a saved file, so it has to be told of unregistered classes and functions.
     inside = all_layers(layer)
-    custom = [*map(type, inside), *(getattr(other, "activation", None) for other in inside)]
+    custom: list = [*map(type, inside), *(getattr(other, "activation", None) for other in inside)]
     custom = [x for x in custom if hasattr(x, "__name__") and not _graph.is_from_library(x)]
     try:
         with keras.saving.custom_object_scope({x.__name__: x for x in custom}):
@@ -105,8 +105,8 @@ class _Converter:
             return [self._with_state(self._convert_recurrent(layer, kind), layer)]
         raise _refusal(
             layer,
-            "it holds robust layers, but has its own `call`. Build it as a Sequential or Functional "
-            "model, or convert the layers inside it one by one",
+            "it holds robust layers, but has its own `call`. Build it as a Sequential or "
+            "Functional model, or convert the layers inside it one by one",
         )
 
     @staticmethod

@@ -9,7 +9,7 @@ from typing import Any
 
 import keras
 
-__all__: list[str] = []
+__all__ = ["Tensor", "impl"]
 
 Tensor = Any
 

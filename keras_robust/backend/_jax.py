@@ -118,6 +118,15 @@ def fuse(function: Callable) -> Callable:
     return jax.jit(function, static_argnums=0)
 
 
+# Compiles the loops of `function(hashable, *structures of tensors)`, and keeps it differentiable.
+with_compiled_loops = fuse
+
+
+def may_export_to_onnx() -> bool:
+    """Whether to leave loops uncompiled, for an ONNX exporter that could not read them."""
+    return False
+
+
 def hoist(function: Callable, values: Sequence[Tensor]) -> Any:
     """Calls `function()`, which depends on `values` alone, outside any loop being traced.
 

@@ -1,6 +1,7 @@
 """The TensorFlow backend. `_jax.py` documents the interface."""
 
 import functools
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -97,20 +98,32 @@ def scan(step: Callable, carry: Tensor, sequences: tuple, reverse: bool = False)
         carry, outputs = step(carry, tuple(x[0] for x in sequences))
         return carry, tuple(y[None] for y in outputs)
     count = tf.shape(sequences[0])[0] if steps is None else steps
-    sources = [tf.TensorArray(x.dtype, count).unstack(x) for x in sequences]
     # This call only finds the outputs' shapes; a graph prunes it.
     _, samples = step(carry, tuple(x[0] for x in sequences))
-    sinks = [tf.TensorArray(y.dtype, count, element_shape=y.shape) for y in samples]
+    # LiteRT has no arrays of tensors with a free batch size. Plain buffers cost no more under XLA.
+    plain = tf.__internal__.get_enclosing_xla_context() and not could_possibly_record()
+    if plain:
+        sinks = [tf.zeros(tf.concat([[count], tf.shape(y)], 0), y.dtype) for y in samples]
+        sinks = [tf.ensure_shape(z, (steps, *y.shape)) for z, y in zip(sinks, samples, strict=True)]
+    else:
+        sources = [tf.TensorArray(x.dtype, count).unstack(x) for x in sequences]
+        sinks = [tf.TensorArray(y.dtype, count, element_shape=y.shape) for y in samples]
 
     def body(index: Tensor, value: tuple) -> tuple:
         time = count - 1 - index if reverse else index
-        new, outputs = step(value[0], tuple(source.read(time) for source in sources))
-        written = [sink.write(time, y) for sink, y in zip(value[1], outputs, strict=True)]
+        slices = (
+            [tf.gather(x, time) for x in sequences] if plain else [x.read(time) for x in sources]
+        )
+        new, outputs = step(value[0], tuple(slices))
+        written = [
+            set_row(sink, time, y[None]) if plain else sink.write(time, y)
+            for sink, y in zip(value[1], outputs, strict=True)
+        ]
         return tf.ensure_shape(new, carry.shape), written
 
     last, sinks = _loop(count, body, (carry, sinks))
     return last, tuple(
-        tf.ensure_shape(sink.stack(), (steps, *y.shape))
+        tf.ensure_shape(sink if plain else sink.stack(), (steps, *y.shape))
         for sink, y in zip(sinks, samples, strict=True)
     )
 
@@ -135,7 +148,7 @@ def hoist(function: Callable, values: Sequence[Tensor]) -> Any:
 
 def _no_second_derivative(*_: Tensor) -> None:
     raise NotImplementedError(
-        "Second derivatives through a REN are not available on TensorFlow. Use the JAX backend."
+        "Second derivatives through a REN or R2DN need the JAX backend, not TensorFlow."
     )
 
 
@@ -167,6 +180,34 @@ def with_gradient(forward: Callable, backward: Callable) -> Callable:
         return apply(*arguments)
 
     return tf.autograph.experimental.do_not_convert(function)
+
+
+def with_compiled_loops(function: Callable) -> Callable:
+    """A tape cannot record a loop across XLA's boundary, so the gradient runs the loop again."""
+
+    def forward(static: tuple, *tensors: Tensor) -> tuple:
+        hashable, structure, present = static
+        remaining = iter(tensors)
+        leaves = [next(remaining) if is_tensor else None for is_tensor in present]
+        return function(hashable, *tf.nest.pack_sequence_as(structure, leaves)), ()
+
+    def backward(static: tuple, inputs: tuple, _: tuple, cotangents: tuple) -> list[Tensor]:
+        return pullback(lambda x: forward(static, *x)[0], inputs, lambda _: cotangents)[1]
+
+    flat = with_gradient(forward, backward)
+
+    def nested(hashable: Any, *arguments: Any) -> tuple:
+        leaves = tf.nest.flatten(arguments)
+        structure = tf.nest.map_structure(lambda _: 0, arguments)
+        static = (hashable, structure, tuple(x is not None for x in leaves))
+        return flat(static, *(x for x in leaves if x is not None))
+
+    return nested
+
+
+def may_export_to_onnx() -> bool:
+    # Keras loads tf2onnx before it traces a model for it, and gives no other sign.
+    return "tf2onnx" in sys.modules
 
 
 def _current_graph() -> Any:

@@ -128,6 +128,20 @@ def compiled(function: Callable) -> Callable:
 fuse = compiled
 
 
+def with_compiled_loops(function: Callable) -> Callable:
+    def outside_compiler(*arguments: Any) -> tuple:
+        # `torch.compile` would unroll the loops over time and neurons.
+        if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+            return torch.compiler.disable(function)(*arguments)
+        return function(*arguments)
+
+    return outside_compiler
+
+
+def may_export_to_onnx() -> bool:
+    return False
+
+
 def hoist(function: Callable, values: Sequence[Tensor]) -> Any:
     return function()
 
@@ -170,13 +184,7 @@ def with_gradient(forward: Callable, backward: Callable) -> Callable:
             return forward(static, *inputs)[0]
         return Function.apply(static, *inputs)
 
-    def outside_compiler(static: Any, *inputs: Tensor) -> tuple:
-        # `torch.compile` would unroll the loops over time and neurons.
-        if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
-            return torch.compiler.disable(function)(static, *inputs)
-        return function(static, *inputs)
-
-    return outside_compiler
+    return with_compiled_loops(function)
 
 
 class Stamp:

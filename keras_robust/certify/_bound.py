@@ -114,7 +114,8 @@ def _through_graph(graph: Any, inputs: Bounds, tensors: Sequence[Any]) -> Bounds
         ):
             bounds = [np.max(bounds, axis=0)] * len(bounds)  # Keras may reorder them.
         results = _through(node.operation, bounds, [x.shape for x in node.input_tensors])
-        return results if len(results) == len(node.outputs) else [sum(results)] * len(node.outputs)
+        count = len(node.outputs)
+        return results if len(results) == count else [np.sum(results, axis=0)] * count
 
     known = _graph.run(graph, inputs, apply)
     if operations:

@@ -78,7 +78,7 @@ def certificate_of(layer: Any) -> Certificate:
 
 
 def verify(model: keras.layers.Layer) -> Report:
-    """Rechecks the certificate of each robust layer, in float64, on the weights that it really uses.
+    """Rechecks the certificate of each robust layer, in float64, on the weights it really uses.
 
     The check shares no formula with the conversion. A `bound` or `rate` passes if it exceeds the
     claim by at most the relative `tolerance`, and a `margin` if it is at least `−tolerance`. Any

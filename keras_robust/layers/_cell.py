@@ -18,6 +18,7 @@ from keras_robust.parameterizations._certificates import (
     mlp_gain,
     recurrent_certificate,
 )
+from keras_robust.parameterizations._dynamics import run
 from keras_robust.parameterizations._guarantees import Lipschitz
 from keras_robust.parameterizations._linear_system import LinearSystem
 from keras_robust.parameterizations._recurrent import Implicit, RecurrentSpec
@@ -68,7 +69,7 @@ class RobustCell(RobustLayer):
         raise NotImplementedError
 
     def _simulate(self, activation: Callable, explicit: Any, *sequences: Any) -> tuple:
-        raise NotImplementedError
+        return run(activation, explicit, *sequences)
 
     @property
     def guarantee(self) -> Guarantee | None:

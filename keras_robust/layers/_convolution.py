@@ -168,7 +168,7 @@ class SandwichConv2D(_SandwichConv):
 
     Args:
         filters: The number of output channels.
-        kernel_size: The direct kernel's size, at most the image's: an integer, or one for each axis.
+        kernel_size: The direct kernel's size, at most the image's: an integer, or one per axis.
         strides: A divisor of the image's size. Blocks of this size become channels before the
             convolution, which downsamples and preserves norms.
         activation: `None` for a linear layer, or an elementwise activation with slope in [0, 1].

@@ -10,7 +10,7 @@ from keras_robust.layers._base import register
 from keras_robust.layers._cell import RobustCell
 from keras_robust.layers._sequence import RobustRNN
 from keras_robust.numerics._linalg import to_float64
-from keras_robust.parameterizations._dynamics import run_r2dn, run_ren
+from keras_robust.parameterizations._dynamics import simulate
 from keras_robust.parameterizations._r2dn import R2DNExplicit
 from keras_robust.parameterizations._recurrent import Implicit, shapes
 from keras_robust.parameterizations._ren import RENExplicit
@@ -86,8 +86,9 @@ class ExplicitCell(RobustCell):
         return Implicit(held["E"], held["H33"], held.get("Lambda"))
 
     def _simulate(self, activation: Callable, explicit: Any, *sequences: Any) -> tuple:
-        run = run_ren if self.hidden_units is None else run_r2dn
-        return run(activation, explicit, *sequences)
+        if impl.may_export_to_onnx():
+            return simulate(activation, explicit, *sequences)[0]
+        return super()._simulate(activation, explicit, *sequences)
 
     def _cell_config(self) -> dict[str, Any]:
         hidden_units = None if self.hidden_units is None else list(self.hidden_units)

@@ -13,7 +13,6 @@ from keras_robust.layers._cell import TrainableCell
 from keras_robust.layers._sequence import RobustRNN
 from keras_robust.parameterizations import _r2dn as r2dn
 from keras_robust.parameterizations import _sandwich as sandwich
-from keras_robust.parameterizations._dynamics import run_r2dn
 from keras_robust.parameterizations._guarantees import Lipschitz
 from keras_robust.parameterizations._recurrent import Implicit
 from keras_robust.parameterizations._starting_points import start_r2dn
@@ -46,8 +45,6 @@ class R2DNCell(TrainableCell):
     >>> tuple(output.shape), tuple(state.shape)
     ((5, 2), (5, 4))
     """
-
-    _simulate = staticmethod(run_r2dn)  # type: ignore[assignment]
 
     def __init__(
         self,

@@ -11,7 +11,6 @@ from keras_robust.layers._base import register
 from keras_robust.layers._cell import TrainableCell
 from keras_robust.layers._sequence import RobustRNN
 from keras_robust.parameterizations import _ren as ren
-from keras_robust.parameterizations._dynamics import run_ren
 from keras_robust.parameterizations._recurrent import Implicit
 from keras_robust.parameterizations._starting_points import start_ren
 from keras_robust.parameterizations._supply import Guarantee
@@ -56,8 +55,6 @@ class RENCell(TrainableCell):
     >>> tuple(output.shape), tuple(state.shape)
     ((5, 2), (5, 4))
     """
-
-    _simulate = staticmethod(run_ren)  # type: ignore[assignment]
 
     def __init__(
         self,

@@ -11,7 +11,9 @@ from keras_robust.numerics._linalg import dtype_name, machine_epsilon, to_float6
 
 # Known from their formulas, so they need no screening.
 SLOPE_RESTRICTED = frozenset(
-    ["celu", "elu", "hard_sigmoid", "hard_tanh", "leaky_relu", "linear", "log_sigmoid", "relu", "relu6", "sigmoid", "soft_shrink", "softplus", "softsign", "sparse_plus", "sparse_sigmoid", "squareplus", "tanh", "tanh_shrink"]
+    {"celu", "elu", "leaky_relu", "linear", "relu", "relu6", "soft_shrink", "tanh_shrink"}
+    | {"log_sigmoid", "softplus", "sparse_plus", "squareplus"}
+    | {"hard_sigmoid", "hard_tanh", "sigmoid", "softsign", "sparse_sigmoid", "tanh"}
 )
 
 

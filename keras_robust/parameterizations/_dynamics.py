@@ -17,8 +17,12 @@ from keras_robust.parameterizations._sandwich import apply_mlp
 _times = impl.times_transpose
 
 
-def _simulate(respond: Callable, m: Any, u: Tensor, x0: Tensor, keep: tuple) -> tuple:
+def simulate(activation: Callable, m: Any, u: Tensor, x0: Tensor, keep: tuple) -> tuple:
     """Returns the outputs and the last state, and then every step's x and w."""
+    kernels = tuple(map(impl.transpose, m.W)) if isinstance(m, R2DNExplicit) else None
+
+    def respond(v: Tensor) -> Tensor:
+        return apply_mlp(activation, kernels, m.b, v) if kernels else solve(activation, m.D11, v)
 
     def step(x: Tensor, slices: tuple) -> tuple:
         to_neurons, to_state, *kept = slices
@@ -31,8 +35,7 @@ def _simulate(respond: Callable, m: Any, u: Tensor, x0: Tensor, keep: tuple) -> 
 
 
 def _ren_forward(activation: Callable, u: Tensor, x0: Tensor, *rest: Tensor) -> tuple:
-    m = RENExplicit(*rest[:12])
-    return _simulate(lambda b: solve(activation, m.D11, b), m, u, x0, rest[12:])
+    return simulate(activation, RENExplicit(*rest[:12]), u, x0, rest[12:])
 
 
 def _ren_backward(activation: Callable, inputs: tuple, saved: tuple, cotangents: tuple) -> tuple:
@@ -67,13 +70,13 @@ def _ren_backward(activation: Callable, inputs: tuple, saved: tuple, cotangents:
 _ren = impl.with_gradient(_ren_forward, _ren_backward)
 
 
-def run_ren(activation: Callable, m: RENExplicit, u: Tensor, x0: Tensor, keep: tuple) -> tuple:
-    """Returns the outputs and the last state."""
+@impl.with_compiled_loops
+def _r2dn(activation: Callable, m: R2DNExplicit, u: Tensor, x0: Tensor, keep: tuple) -> tuple:
+    return simulate(activation, m, u, x0, keep)[0]
+
+
+def run(activation: Callable, m: Any, u: Tensor, x0: Tensor, keep: tuple) -> tuple:
+    """Returns the outputs and the last state, by the fastest differentiable route."""
+    if isinstance(m, R2DNExplicit):
+        return _r2dn(activation, m, u, x0, keep)
     return _ren(activation, u, x0, *m, *keep)
-
-
-@impl.fuse
-def run_r2dn(activation: Callable, m: R2DNExplicit, u: Tensor, x0: Tensor, keep: tuple) -> tuple:
-    """Returns the outputs and the last state."""
-    kernels = tuple(map(impl.transpose, m.W))
-    return _simulate(lambda v: apply_mlp(activation, kernels, m.b, v), m, u, x0, keep)[0]

@@ -68,7 +68,7 @@ def _contraction_factor(A: np.ndarray) -> np.ndarray:
     """
     factor, power = np.eye(len(A)), A
     for _ in range(64):
-        factor = np.linalg.qr(np.vstack([factor, factor @ power]), mode="r")
+        factor = np.linalg.qr(np.vstack([factor, factor @ power])).R
         power = power @ power
         if spectral_norm(power) < 1e-9:
             break

@@ -75,7 +75,7 @@ def start_lbdn(
     widths: list[int], draw_kernel: Callable, draw_bias: Callable | None, zero_output: bool
 ) -> dict[str, np.ndarray]:
     """An LBDN's first direct parameters. `widths` runs from the inputs to the outputs."""
-    direct = {}
+    direct: dict[str, np.ndarray] = {}
     for k, (m, n) in enumerate(zip(widths, widths[1:], strict=False)):
         XY, b = draw_kernel((n + m, n)), draw_bias((n,)) if draw_bias else None
         last = k == len(widths) - 2

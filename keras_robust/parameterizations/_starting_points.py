@@ -58,7 +58,7 @@ class _Start:
         return self.rng.normal(size=shape) / math.sqrt(max(shape[-1], 1))
 
     def fit(self, term: Callable[[Arrays], np.ndarray], names: list[str], size: int) -> np.ndarray:
-        """Shrinks the named matrices until `term` fits. Returns what is left of H's state blocks."""
+        """Shrinks the named matrices until `term` fits. Returns the rest of H's state blocks."""
         E = self.target[: self.spec.nx, : self.spec.nx]
         margin = state_margin(self.spec, size, math.sqrt(np.diag(E) @ np.diag(np.linalg.inv(E))))
         available = self.target - np.diag(
