@@ -14,6 +14,7 @@ __all__ = ["CertifiedAccuracy"]
 
 
 def _is_certified(y_true: Tensor, y_pred: Tensor, gamma: float, radius: float) -> Tensor:
+    y_true, y_pred = ops.convert_to_tensor(y_true), ops.cast(y_pred, "float32")
     labels, _ = handicapped_logits(y_true, y_pred, gamma, radius)
     true_class = ops.logical_and(labels > 0, labels == ops.max(labels, axis=-1, keepdims=True))
     _, logits = handicapped_logits(ops.cast(true_class, y_pred.dtype), y_pred, gamma, radius)

@@ -122,7 +122,7 @@ def fuse(function: Callable) -> Callable:
 with_compiled_loops = fuse
 
 
-def may_export_to_onnx() -> bool:
+def is_tracing_for_onnx() -> bool:
     """Whether to leave loops uncompiled, for an ONNX exporter that could not read them."""
     return False
 

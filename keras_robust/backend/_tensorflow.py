@@ -1,7 +1,7 @@
 """The TensorFlow backend. `_jax.py` documents the interface."""
 
 import functools
-import sys
+import traceback
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -205,9 +205,10 @@ def with_compiled_loops(function: Callable) -> Callable:
     return nested
 
 
-def may_export_to_onnx() -> bool:
-    # Keras loads tf2onnx before it traces a model for it, and gives no other sign.
-    return "tf2onnx" in sys.modules
+def is_tracing_for_onnx() -> bool:
+    # tf2onnx cannot read a compiled function, and Keras gives a layer no sign of who traces it.
+    callers = () if tf.executing_eagerly() else traceback.walk_stack(None)
+    return any("onnx" in frame.f_globals.get("__name__", "") for frame, _ in callers)
 
 
 def _current_graph() -> Any:

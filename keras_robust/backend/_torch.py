@@ -138,7 +138,7 @@ def with_compiled_loops(function: Callable) -> Callable:
     return outside_compiler
 
 
-def may_export_to_onnx() -> bool:
+def is_tracing_for_onnx() -> bool:
     return False
 
 

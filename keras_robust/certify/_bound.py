@@ -45,12 +45,13 @@ def lipschitz_bound(model: keras.layers.Layer) -> float:
     if not isinstance(model, layers.Layer):
         raise _arguments.refuse("model", model, "a Keras layer or model")
     graph = None if _declared(model) is not None else _graph.graph_of(model)
-    if graph is not None:
-        return bound_of_tensors(graph, graph.outputs)
-    shape = _graph.built_shape(model)
+    shape = _graph.built_shape(model) if graph is None else [x.shape for x in graph.inputs]
     several = bool(shape) and isinstance(shape[0], list | tuple)
     shapes = [tuple(s) for s in shape] if several else [shape and tuple(shape)]
-    return _largest(_through(model, list(np.eye(len(shapes))), shapes))
+    try:
+        return _largest(_through(model, list(np.eye(len(shapes))), shapes))
+    except NoBound as reason:
+        raise ValueError(f"No Lipschitz bound is proven for {reason}.") from None
 
 
 def bound_of_tensors(graph: Any, tensors: Sequence[Any]) -> float:
@@ -62,10 +63,9 @@ def _largest(outputs: Bounds) -> float:
     return math.sqrt(np.sum(outputs, axis=0).max())
 
 
-def refusal(layer: Any, reason: Any) -> ValueError:
-    return ValueError(
-        f"No Lipschitz bound is proven for '{layer.name}' ({type(layer).__name__}): {reason}."
-    )
+def _refusal(layer: Any, reason: Any) -> NoBound:
+    """Each enclosing layer adds its name, so the message gives the path to the one at fault."""
+    return NoBound(f"'{layer.name}' ({type(layer).__name__}): {reason}")
 
 
 def _declared(layer: Any) -> float | None:
@@ -80,17 +80,17 @@ def _declared(layer: Any) -> float | None:
     return _arguments.non_negative(f"{layer.name}.lipschitz_bound", value)
 
 
-def check_call(node: Any) -> None:
+def _check_call(node: Any) -> None:
     """Refuses a call whose arguments change what the layer computes."""
     layer, first = node.operation, keras.tree.flatten(_graph.first_argument(node))
     if any(not isinstance(x, keras.KerasTensor) for x in first):
-        raise refusal(layer, "one of its inputs is a constant")
+        raise _refusal(layer, "one of its inputs is a constant")
     others = [*node.arguments.args, *node.arguments.kwargs.values()][1:]
     for value in keras.tree.flatten(others):
         if value is True and _declared(layer) is None:
-            raise refusal(layer, "it is called with `training=True`")
+            raise _refusal(layer, "it is called with `training=True`")
         if hasattr(value, "shape"):
-            raise refusal(layer, "it is given a mask or a state, which may depend on the input")
+            raise _refusal(layer, "it is given a mask or a state, which may depend on the input")
 
 
 def _through_graph(graph: Any, inputs: Bounds, tensors: Sequence[Any]) -> Bounds:
@@ -107,7 +107,7 @@ def _through_graph(graph: Any, inputs: Bounds, tensors: Sequence[Any]) -> Bounds
             # Refused last: a mask is made of such operations, and its layer is the one to name.
             operations.append(node.operation)
             return [inputs[0]] * len(node.outputs)
-        check_call(node)
+        _check_call(node)
         bounds = [known[id(tensor)] for tensor in node.input_tensors]
         if isinstance(_graph.first_argument(node), dict) != isinstance(
             getattr(_graph.graph_of(node.operation), "input", None), dict
@@ -119,7 +119,7 @@ def _through_graph(graph: Any, inputs: Bounds, tensors: Sequence[Any]) -> Bounds
 
     known = _graph.run(graph, inputs, apply)
     if operations:
-        raise refusal(operations[0], "it is a bare operation. Use a layer, such as `Add`")
+        raise _refusal(operations[0], "it is a bare operation. Use a layer, such as `Add`")
     return [known[id(tensor)] for tensor in tensors]
 
 
@@ -127,12 +127,12 @@ def _through(layer: Any, inputs: Bounds, shapes: list) -> Bounds:
     """The bounds of a layer's outputs, from those of its inputs."""
     if (declared := _declared(layer)) is not None:
         return [declared**2 * np.sum(inputs, axis=0)]
-    if (graph := _graph.graph_of(layer)) is not None:
-        return _through_graph(graph, inputs, graph.outputs)
     try:
+        if (graph := _graph.graph_of(layer)) is not None:
+            return _through_graph(graph, inputs, graph.outputs)
         return _through_layer(layer, inputs, shapes)
     except NoBound as reason:
-        raise refusal(layer, reason) from None
+        raise _refusal(layer, reason) from None
 
 
 def _through_layer(layer: Any, inputs: Bounds, shapes: list) -> Bounds:

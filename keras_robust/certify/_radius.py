@@ -9,7 +9,7 @@ from keras import layers
 
 from keras_robust import _arguments, _graph
 from keras_robust._margins import required_margin
-from keras_robust.certify._bound import bound_of_tensors, check_call, lipschitz_bound
+from keras_robust.certify._bound import bound_of_tensors, lipschitz_bound
 from keras_robust.certify._samples import as_arrays, batches
 from keras_robust.certify._stock_layers import kernel_gain
 from keras_robust.layers._base import freeze_explicit
@@ -17,10 +17,10 @@ from keras_robust.numerics._activations import builtin_name
 from keras_robust.numerics._linalg import to_float64
 
 
-def _squashes(layer: Any) -> bool:
-    if _graph.library_class(layer) is layers.Softmax:
-        return layer.axis in (-1, 1)
-    return builtin_name(layer) in ("softmax", "sigmoid")
+def _squashes(activation: Any) -> bool:
+    if isinstance(activation, layers.Layer):
+        return _graph.library_class(activation) is layers.Softmax and activation.axis in (-1, 1)
+    return builtin_name(activation) in ("softmax", "sigmoid")
 
 
 def _without_squashing(layer: Any) -> tuple[Callable, float] | None:
@@ -40,7 +40,6 @@ def _without_squashing(layer: Any) -> tuple[Callable, float] | None:
     head = _without_squashing(last[0].operation)
     if head is None:
         return None
-    check_call(last[0])
     finish, gain = head
     features = _graph.first_argument(last[0])
     body = keras.Model(graph.input, features)

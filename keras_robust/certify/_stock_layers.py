@@ -15,7 +15,7 @@ from keras_robust.numerics._activations import SLOPE_RESTRICTED, builtin_name
 from keras_robust.numerics._linalg import spectral_norm, to_float64
 
 
-class NoBound(Exception):
+class NoBound(ValueError):
     """Says why a layer has no proven bound."""
 
 
@@ -29,6 +29,7 @@ _ACTIVATION_GAINS = dict.fromkeys(SLOPE_RESTRICTED, 1.0) | {
     "sigmoid": 0.25,
     "silu": 1.0999,
     "softmax": 0.5,
+    "sparse_sigmoid": 0.5,
     "sparsemax": 1.0,
 }
 

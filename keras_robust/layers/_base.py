@@ -37,7 +37,7 @@ class RobustLayer(keras.layers.Layer):
     its weights from `_kernels()` in `call`.
     """
 
-    activation: Any = None
+    activation: Any  # No default: on torch, it would hide an activation that is a layer.
     _initial_gamma: float | None = None
 
     def __init__(self, **kwargs: Any) -> None:

@@ -122,7 +122,7 @@ class _SandwichConv(FeedforwardLayer):
             chain.reshape(*self._size, self.filters)
         if self._channels_first:
             chain.permute(self._rank + 1, *range(1, self._rank + 1))
-        return [*chain.layers, keras.layers.Identity(name=self.name, dtype=self.dtype_policy)]
+        return [*chain.layers, keras.layers.Identity(name=self.name, dtype=self.dtype_policy.name)]
 
     def compute_output_shape(self, input_shape: tuple) -> tuple:
         size = self._output_size(input_shape)

@@ -86,7 +86,7 @@ class ExplicitCell(RobustCell):
         return Implicit(held["E"], held["H33"], held.get("Lambda"))
 
     def _simulate(self, activation: Callable, explicit: Any, *sequences: Any) -> tuple:
-        if impl.may_export_to_onnx():
+        if impl.is_tracing_for_onnx():
             return simulate(activation, explicit, *sequences)[0]
         return super()._simulate(activation, explicit, *sequences)
 

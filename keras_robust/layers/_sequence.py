@@ -42,6 +42,9 @@ class RobustRNN(keras.layers.RNN):
             x = impl.permute(x, (1, 0, 2))
             return impl.flip(x, 0) if self.go_backwards else x
 
+        if self.stateful:
+            # On torch the stored state is overwritten in place, but the gradient needs its value.
+            initial_state = [state + 0 for state in initial_state]
         inputs, mask = time_major(sequences), keras.tree.flatten(mask)[0]
         if mask is None:
             outputs, state = self.cell._run(inputs, initial_state)

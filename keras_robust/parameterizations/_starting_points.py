@@ -35,6 +35,7 @@ class _Start:
     ) -> None:
         self.spec, self.rng, self.is_random = spec, rng, initialization == "random"
         self.is_given = isinstance(initialization, LinearSystem)
+        self.keeps_coordinates = getattr(initialization, "keep_coordinates", False)
         nx, rate, size = spec.nx, spec.rate, shapes(*spec[:4])
         self.p = {name: self.normal(size[name]) for name in ("B1", "B2", "C1", "C2", "D12", "D21")}
         self.p |= {"Y1": self.normal((nx, nx)) * self.is_random, "D22": np.zeros(size["D22"])}
@@ -66,12 +67,22 @@ class _Start:
         )
         names = [name for name in names if name in self.adjustable]
         # The adjustable matrices may take half of the room that the fixed ones leave.
-        floor = term(self.p | {name: 0 * self.p[name] for name in names})
-        for _ in range(60):
-            if is_definite(self.target - floor - 2 * (term(self.p) - floor)):
-                break
-            self.p |= {name: 0.7 * self.p[name] for name in names}
-        return available - term(self.p)
+        without = self.p | {name: 0 * self.p[name] for name in names}
+        floor = term(without)
+        # First one by one, so that none shrinks for another's sake, and then together.
+        for group in [*([name] for name in names), names]:
+            for _ in range(60):
+                used = term(without | {name: self.p[name] for name in group}) - floor
+                if is_definite(self.target - floor - 2 * used):
+                    break
+                self.p |= {name: 0.7 * self.p[name] for name in group}
+        rest = available - term(self.p)
+        if self.keeps_coordinates and not is_definite(rest):
+            raise ValueError(
+                f"The system's own coordinates are too ill-conditioned for {self.spec.dtype}. Use "
+                "a balanced realization, or let them change. Received: keep_coordinates=True"
+            )
+        return rest
 
     def select(self, *names: str) -> Arrays:
         unused = ("C2", "D21") if self.spec.output_is_state else ()

@@ -119,8 +119,10 @@ class Guarantee:
         """An admissible D22 near zero, yet well inside the admissible set."""
         L_Q, L_R, centre = _ball(self._built_matrices(inputs, outputs))
         left, values, right = np.linalg.svd(-L_Q @ centre @ np.linalg.inv(L_R), full_matrices=False)
-        radius = spectral_norm(np.linalg.inv(L_Q)) * spectral_norm(L_R)
-        N = left * np.minimum(values, 1 - 0.5 / max(radius, 1)) @ right
+        # Along each direction, stay inside the edge by half a unit of gain, or half the radius.
+        radii = np.linalg.norm(np.linalg.solve(L_Q, left), axis=0)
+        radii *= np.linalg.norm(right @ L_R, axis=1)
+        N = left * np.minimum(values, 1 - 0.5 / np.maximum(radii, 1)) @ right
         return centre + np.linalg.solve(L_Q, N @ L_R)
 
     def _feedthrough_parameters(self, D22: np.ndarray, epsilon: float) -> dict[str, np.ndarray]:

@@ -1,0 +1,105 @@
+"""Our layers, and stock Keras layers of about the same size, as functions to time."""
+
+import contextlib
+import tempfile
+from collections.abc import Callable
+
+import keras
+import numpy as np
+from keras import layers
+from workloads import Workload
+
+import keras_robust
+
+
+def _ren_weights(w: Workload) -> int:
+    cell = keras_robust.RENCell(*w.sizes, w.outputs)
+    cell.build((None, w.inputs[-1]))
+    return cell.count_params()
+
+
+def _recurrent(model: str, w: Workload) -> list:
+    (states, neurons), features = w.sizes, w.inputs[-1]
+    options = {"return_sequences": True}
+    if model == "ours":
+        return [keras_robust.REN(states, neurons, w.outputs, **options)]
+    if model == "cell":
+        return [layers.RNN(keras_robust.RENCell(states, neurons, w.outputs), **options)]
+    target = _ren_weights(w)
+    if model == "r2dn":
+        # Two hidden layers of n units between n/2 neurons hold about 4.25 n² weights.
+        def weights(n: int) -> float:
+            return 4.25 * n * n + (states + 6) * n + 5 * states**2
+
+        n = min(range(2, 1000, 2), key=lambda n: abs(weights(n) - target))
+        return [keras_robust.R2DN(states, n // 2, [n, n], w.outputs, **options)]
+    n = min(range(1, 1000), key=lambda n: abs(n * (3 * (n + features + 2) + w.outputs) - target))
+    return [layers.GRU(n, **options), layers.Dense(w.outputs)]
+
+
+def _dense(model: str, sizes: tuple[int, ...], outputs: int) -> list:
+    if model == "ours":
+        return [keras_robust.LBDNLayer(sizes, outputs)]
+    return [*(layers.Dense(n, "relu") for n in sizes), layers.Dense(outputs)]
+
+
+def _build(model: str, w: Workload) -> keras.Model:
+    x = keras.Input(w.inputs[1:])
+    if w.family == "step":
+        ours = keras_robust.RENCell(*w.sizes, w.outputs)
+        cell = ours if model == "ours" else layers.GRUCell(w.sizes[1])
+        state = keras.Input((cell.state_size,))
+        y, [following] = cell(x, [state])
+        return keras.Model([x, state], [y, layers.Identity()(following)])
+    if w.family == "recurrent":
+        return keras.Sequential([x, *_recurrent(model, w)])
+    if w.family == "dense":
+        return keras.Sequential([x, *_dense(model, w.sizes, w.outputs)])
+    kind, extra = keras_robust.SandwichConv2D, {}
+    if model != "ours":
+        kind, extra = layers.Conv2D, {"padding": "same"}
+    convolutions = [kind(n, 3, strides=2, activation="relu", **extra) for n in w.sizes]
+    return keras.Sequential(
+        [x, *convolutions, layers.Flatten(), *_dense(model, (256,) * 3, w.outputs)]
+    )
+
+
+def prepare(model: str, engine: str, w: Workload, stack: contextlib.ExitStack) -> tuple[dict, int]:
+    """The functions to time, by name, and the number of weights."""
+    network = _build(model, w)
+    batch, rng = w.inputs[0], np.random.default_rng(0)
+    xs = [rng.normal(size=(batch, *x.shape[1:])).astype("float32") for x in network.inputs]
+    if w.latency:
+        return _latency(network, xs, engine, stack), network.count_params()
+    y = rng.normal(size=(batch, *network.output_shape[1:])).astype("float32")
+    network.compile("adam", "mse", jit_compile=True if engine == "xla" else "auto")
+    functions = {
+        "train": lambda: network.train_on_batch(xs[0], y),
+        "infer": lambda: network.predict_on_batch(xs[0]),
+    }
+    return functions, network.count_params()
+
+
+def _latency(
+    network: keras.Model, xs: list, engine: str, stack: contextlib.ExitStack
+) -> dict[str, Callable]:
+    tensors, inputs = [keras.ops.convert_to_tensor(x) for x in xs], xs if len(xs) > 1 else xs[0]
+    parts = [x for x in network.layers if not isinstance(x, layers.InputLayer | layers.Identity)]
+
+    def eager() -> np.ndarray:
+        h = tensors[0]
+        for layer in parts:
+            h = layer(h, tensors[1:])[0] if len(tensors) > 1 else layer(h)
+        return keras.ops.convert_to_numpy(h)
+
+    explicit = keras_robust.to_explicit(network)
+    functions = {"eager": eager, "predict": lambda: explicit.predict_on_batch(inputs)}
+    if engine == "tensorflow":
+        import tensorflow as tf
+
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        explicit.export(folder, verbose=False)
+        served = tf.saved_model.load(folder)
+        functions["served"] = lambda: served.serve(tensors if len(xs) > 1 else tensors[0])
+    stack.enter_context(keras_robust.freeze_explicit(network))
+    return functions

@@ -1,0 +1,51 @@
+"""What is timed, and by whom. A contender is named `model/engine`; the first is the reference."""
+
+from typing import NamedTuple
+
+
+class Workload(NamedTuple):
+    family: str  # "recurrent", "dense", "conv", or a "step" of a cell
+    inputs: tuple[int, ...]  # The shape of a batch.
+    sizes: tuple[int, ...]  # States and neurons, or hidden sizes, or filters.
+    outputs: int
+    contenders: tuple[str, ...]
+    latency: bool = False  # Time single frozen calls, and not training.
+
+
+def _on(model: str, engines: str = "jax tensorflow torch") -> tuple[str, ...]:
+    return tuple(f"{model}/{engine}" for engine in engines.split())
+
+
+_OURS = _on("ours", "jax xla tensorflow torch")
+_REN = ("tsfast/c", "tsfast/eager", *_OURS, "cell/jax", "stock/jax")
+_LBDN = ("tsfast/eager", *_OURS, "stock/jax")
+_PAIRS = tuple(f"{m}/{e}" for e in ("jax", "tensorflow", "torch") for m in ("stock", "ours"))
+_R2DN = ("ours/jax", "r2dn/jax", "ours/tensorflow", "r2dn/tensorflow")
+
+SUITES = {
+    "ren": {
+        "observer": Workload("recurrent", (200, 1, 2), (2, 200), 2, _REN),
+        "sysid": Workload("recurrent", (32, 256, 1), (16, 64), 1, _REN),
+        "single": Workload("recurrent", (1, 1024, 1), (8, 32), 1, _REN),
+        "pde": Workload("recurrent", (200, 1, 3), (51, 500), 51, _REN),
+    },
+    "lbdn": {
+        "lbdn-64": Workload("dense", (128, 784), (64, 64), 10, _LBDN),
+        "lbdn-512": Workload("dense", (256, 784), (512, 512), 10, _LBDN),
+    },
+    "conv": {"conv": Workload("conv", (250, 28, 28, 1), (16, 32), 10, _PAIRS)},
+    "r2dn": {
+        f"r2dn-{n}": Workload("recurrent", (32, 128, 1), (8, n), 1, _R2DN) for n in (32, 128, 512)
+    },
+    "scaling": {
+        "base": Workload("recurrent", (32, 128, 1), (16, 64), 1, _on("ours")),
+        "steps-x10": Workload("recurrent", (32, 1280, 1), (16, 64), 1, _on("ours")),
+        "batch-x10": Workload("recurrent", (320, 128, 1), (16, 64), 1, _on("ours")),
+    },
+    "latency": {
+        "mlp-batch-1": Workload("dense", (1, 784), (64, 64), 10, _PAIRS, latency=True),
+        "mlp-batch-256": Workload("dense", (256, 784), (64, 64), 10, _PAIRS, latency=True),
+        "cell-batch-1": Workload("step", (1, 2), (8, 32), 2, _PAIRS, latency=True),
+    },
+}
+WORKLOADS = {name: workload for suite in SUITES.values() for name, workload in suite.items()}

@@ -1,0 +1,245 @@
+import keras
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from keras import layers
+
+import keras_robust as kr
+from keras_robust.certify._stock_layers import _ACTIVATION_GAINS
+from tests.helpers import built, largest_gain, normal, numpy, randomize, sequential, tensor
+
+
+def ren(gamma=2.0, **options):
+    return kr.REN(2, 3, 2, kr.Lipschitz(gamma), **{"return_sequences": True} | options)
+
+
+def cell(gamma):
+    return kr.RENCell(2, 3, 2, kr.Lipschitz(gamma))
+
+
+def batch_norm():
+    starts = {"gamma_initializer": "random_normal", "moving_variance_initializer": "ones"}
+    return layers.BatchNormalization(**starts)
+
+
+# Each keeps the shape (6, 2), so that any can follow any other.
+BLOCKS = [
+    lambda: [layers.Dense(2, "gelu")],
+    lambda: [layers.Dense(3), layers.Softmax(), layers.Dense(2, "selu")],
+    lambda: [kr.SandwichDense(2, "relu")],
+    lambda: [layers.TimeDistributed(kr.LBDNLayer([3], 2, 1.5))],
+    lambda: [kr.SandwichConv1D(2, 3)],
+    lambda: [layers.Rescaling([0.5, -2.0], 1.0), layers.Dropout(0.5)],
+    lambda: [layers.Normalization(mean=[0, 1], variance=[0.25, 4])],
+    lambda: [batch_norm(), layers.LeakyReLU(2.0)],
+    lambda: [layers.Flatten(), layers.Reshape((2, 6)), layers.Permute((2, 1))],
+    lambda: [layers.ZeroPadding1D((2, 1)), layers.Cropping1D((0, 3))],
+    lambda: [layers.MaxPooling1D(3, 1, "same")],
+    lambda: [layers.AveragePooling1D(4, 2, "same"), layers.UpSampling1D(2)],
+    lambda: [layers.GlobalAveragePooling1D(), layers.RepeatVector(6)],
+    lambda: [ren(0.5)],
+]
+MERGES = [
+    lambda a, b: layers.Add()([a, b]),
+    lambda a, b: layers.Subtract()([a, b]),
+    lambda a, b: layers.Average()([a, b, a]),
+    lambda a, b: layers.Add()([a, layers.GlobalMaxPooling1D(keepdims=True)(b)]),
+    lambda a, b: layers.Dense(2)(layers.Concatenate()([a, b])),
+]
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10_000))
+def test_no_jacobian_of_a_random_graph_exceeds_the_bound(seed):
+    rng = np.random.default_rng(seed)
+    keras.utils.set_random_seed(seed)
+    inputs = [keras.Input((6, 2)) for _ in range(rng.integers(1, 3))]
+    tensors, blocks = list(inputs), []
+    for _ in range(rng.integers(2, 7)):
+        a, b = tensors[-1], tensors[rng.integers(len(tensors))]
+        kind = rng.choice(["new", "new", "shared", "merge"])
+        if kind == "merge":
+            tensors.append(MERGES[rng.integers(len(MERGES))](a, b))
+            continue
+        if kind == "new" or not blocks:
+            blocks.append(keras.Sequential(BLOCKS[rng.integers(len(BLOCKS))]()))
+        tensors.append(blocks[-1](a))
+    model = keras.Model(
+        inputs if len(inputs) > 1 else inputs[0], [tensors[-1], layers.Identity()(inputs[0])]
+    )
+    x = [normal(6, 2, seed=seed + k) for k in range(len(inputs))]
+    assert largest_gain(model, *x) <= kr.lipschitz_bound(model) * (1 + 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("layer", "shape"),
+    [
+        (lambda: layers.Dense(3), (4,)),
+        (lambda: layers.Rescaling([1.0, -3.0]), (2,)),
+        (lambda: layers.Rescaling(2.0, offset=[0.0, 1.0, 2.0]), (1,)),
+        (lambda: layers.Normalization(mean=[0, 1], variance=[0.25, 4]), (2,)),
+        (lambda: layers.Normalization(mean=[0, 1], variance=[0.25, 4], invert=True), (2,)),
+        (batch_norm, (3,)),
+        (lambda: layers.AveragePooling2D(2), (4, 4, 1)),
+        (lambda: layers.AveragePooling1D(2, 2, "same"), (3, 1)),
+        (lambda: layers.AveragePooling2D(2, 2, "same", "channels_first"), (1, 3, 3)),
+        (lambda: layers.GlobalAveragePooling2D(), (2, 3, 2)),
+        (lambda: layers.UpSampling2D((2, 3)), (2, 2, 1)),
+    ],
+)
+def test_linear_layers_get_their_exact_norm(layer, shape):
+    model = sequential(shape, layer())
+    if keras.backend.backend() == "tensorflow" and shape == (1, 3, 3):
+        exact = 1.0  # TensorFlow cannot differentiate this on a CPU. The corner is copied.
+    else:
+        exact = largest_gain(model, normal(*shape))
+    assert kr.lipschitz_bound(model) == pytest.approx(exact, rel=1e-5)
+
+
+def test_overlapping_max_pooling_copies_a_peak():
+    model, x = sequential((5, 5, 1), layers.MaxPooling2D(3, 1)), 0.1 * normal(5, 5, 1)
+    x[2, 2] = 9
+    assert largest_gain(model, x) == pytest.approx(3)
+    assert kr.lipschitz_bound(model) == pytest.approx(3)
+    assert kr.lipschitz_bound(sequential((None, None, 1), layers.MaxPooling2D(3, 1))) == 3
+
+
+@pytest.mark.parametrize("name", sorted(set(_ACTIVATION_GAINS) - {"softmax", "sparsemax"}))
+def test_activation_gains_are_the_largest_slopes(name):
+    x = np.concatenate([np.linspace(-40, 40, 2001), np.linspace(-3, 3, 6000)]).astype("float32")
+    slopes = numpy(keras.ops.grad(keras.activations.get(name))(tensor(x[x != 0])))
+    assert 0.99 < abs(slopes).max() / kr.lipschitz_bound(layers.Activation(name)) <= 1 + 1e-5
+
+
+def test_branches_and_several_inputs():
+    a, b = keras.Input((2,)), keras.Input((2,))
+    twice = layers.Rescaling(2)
+
+    def bound(inputs, outputs):
+        return kr.lipschitz_bound(keras.Model(inputs, outputs))
+
+    assert bound(a, layers.Add()([a, twice(a)])) == pytest.approx(3)
+    assert bound(a, twice(twice(a))) == pytest.approx(4)
+    assert bound(a, layers.Concatenate()([a, twice(a)])) == pytest.approx(5**0.5)
+    assert bound([a, b], layers.Concatenate()([a, twice(b)])) == pytest.approx(2)
+    assert bound([a, b], layers.Subtract()([twice(a), b])) == pytest.approx(5**0.5)
+    assert bound(a, layers.Add()([a, layers.Rescaling(0)(a)])) == pytest.approx(1)
+    column, wide = keras.Input((1,)), keras.Input((9,))
+    assert bound([column, wide], layers.Add()([column, wide])) == pytest.approx(10**0.5)
+
+
+@pytest.mark.parametrize(
+    ("layer", "bound"),
+    [
+        (lambda: ren(return_sequences=False), 2),
+        (lambda: layers.RNN([cell(2), cell(3)]), 6),
+        (lambda: layers.Bidirectional(ren()), 8**0.5),
+        (lambda: layers.Bidirectional(ren(), "sum"), 4),
+        (lambda: layers.Bidirectional(ren(), "ave"), 2),
+        (lambda: kr.REN(2, 3, 2, kr.Passive(output_index=0.25)), 4),
+        (lambda: kr.R2DN(2, 3, [4], 2, kr.Lipschitz(3)), 3),
+    ],
+)
+def test_recurrent_layers(layer, bound):
+    model = sequential((5, 2), layer())
+    assert kr.lipschitz_bound(model) == pytest.approx(bound)
+    assert largest_gain(model, normal(5, 2)) <= bound
+
+
+class Loud(kr.SandwichDense):
+    def call(self, inputs):
+        return 10 * super().call(inputs)
+
+
+class Sine(layers.Layer):
+    def call(self, inputs):
+        return keras.ops.sin(3 * inputs)
+
+    def lipschitz_bound(self):
+        return 3
+
+
+class LoudSine(Sine):
+    def call(self, inputs):
+        return 10 * super().call(inputs)
+
+
+@pytest.mark.parametrize(
+    ("layer", "reason"),
+    [
+        (lambda **k: layers.Lambda(lambda x: x, **k), "not one that is covered"),
+        (lambda **k: Loud(2, **k), "not one that is covered"),
+        (LoudSine, "not one that is covered"),
+        (layers.Masking, "not one that is covered"),
+        (lambda **k: layers.GRU(2, **k), "not one that is covered"),
+        (lambda **k: layers.Activation("exponential", **k), "its activation"),
+        (lambda **k: layers.Dense(2, lambda x: x, **k), "its activation"),
+        (lambda **k: layers.ReLU(threshold=1, **k), "discontinuous"),
+        (lambda **k: layers.Softmax(axis=0, **k), "batch axis"),
+        (lambda **k: layers.Rescaling(np.nan, **k), "not finite"),
+        (lambda **k: kr.REN(2, 2, 2, **k), "does not bound its gain"),
+        (lambda **k: kr.REN(2, 2, 2, kr.Passive(), **k), "does not bound its gain"),
+        (lambda **k: ren(return_state=True, **k), "returns its state"),
+        (lambda **k: ren(stateful=True, **k), "stateful"),
+        (lambda **k: layers.Bidirectional(ren(), "mul", **k), "multiplies"),
+    ],
+)
+def test_refuses_and_names_the_layer(layer, reason):
+    x = keras.Input((4, 2), batch_size=3)
+    with pytest.raises(ValueError, match=f"(?s)(?=.*'culprit')(?=.*{reason})"):
+        kr.lipschitz_bound(keras.Model(x, layer(name="culprit")(x)))
+
+
+@pytest.mark.parametrize(
+    ("connect", "reason"),
+    [
+        (lambda x: layers.Multiply()([x, x]), "Multiply"),
+        (lambda x: x * x, "bare operation"),
+        (lambda x: layers.Dropout(0.5)(x, training=True), "training=True"),
+        (lambda x: layers.Concatenate(axis=0)([x, x]), "batch axis"),
+        (lambda x: ren()(layers.Masking()(x)), "Masking"),
+        (lambda x: ren()(x, mask=x[..., 0] > 0), "mask or a state"),
+        (lambda x: ren()(x, initial_state=[layers.GlobalMaxPooling1D()(x)]), "mask or a state"),
+        (lambda x: layers.Add()([x, layers.GlobalMaxPooling1D(keepdims=True)(x)]), "unknown size"),
+    ],
+)
+def test_refuses_unsafe_connections(connect, reason):
+    x = keras.Input((None, 2))
+    with pytest.raises(ValueError, match=reason):
+        kr.lipschitz_bound(keras.Model(x, connect(x)))
+
+
+def test_refuses_unbuilt_models_and_broken_weights():
+    for unbuilt in (
+        keras.Sequential([layers.Dense(2)]),
+        layers.Dense(2),
+        kr.SandwichDense(2),
+        ren(),
+    ):
+        with pytest.raises(ValueError, match="not built"):
+            kr.lipschitz_bound(unbuilt)
+    for layer in (built(layers.Dense(2), 2), built(kr.LBDNLayer([2], 2), 2)):
+        layer.weights[-1].assign([np.nan, 0])
+        with pytest.raises(ValueError, match="finite"):
+            kr.lipschitz_bound(layer)
+
+
+def test_declared_bounds():
+    halve = layers.Lambda(lambda x: x / 2)
+    halve.lipschitz_bound = 0.5
+    assert kr.lipschitz_bound(sequential((2,), Sine(), halve)) == 1.5
+    halve.lipschitz_bound = -1
+    with pytest.raises(ValueError, match="lipschitz_bound=-1"):
+        kr.lipschitz_bound(halve)
+
+
+def test_half_precision_reports_the_bound_of_the_rounded_weights():
+    layer = randomize(built(kr.SandwichDense(16, dtype="mixed_bfloat16"), 16))
+    layer.set_direct(
+        layer.get_direct()
+        | {"XY": np.vstack([0 * np.eye(16), np.linalg.qr(normal(16, 16)).Q]), "alpha": 4}
+    )
+    rounded = numpy(keras.ops.cast(layer.explicit().B, "bfloat16"))
+    assert kr.lipschitz_bound(layer) == pytest.approx(np.linalg.norm(rounded, 2))
+    assert kr.lipschitz_bound(layer) > 1.0005

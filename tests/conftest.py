@@ -1,0 +1,53 @@
+import os
+from pathlib import Path
+
+import keras
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[*HealthCheck]
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    keras.utils.set_random_seed(0)
+
+
+@pytest.fixture
+def data():
+    if not os.environ.get("KERAS_ROBUST_DATA"):
+        pytest.skip("set KERAS_ROBUST_DATA to the folder of reference data")
+    return Path(os.environ["KERAS_ROBUST_DATA"])
+
+
+@pytest.fixture
+def x64():
+    """Lets JAX use float64. The other backends need no setting."""
+    if keras.backend.backend() != "jax":
+        yield
+        return
+    import jax
+
+    before = jax.config.jax_explicit_x64_dtypes
+    keras.config.set_x64_mode("explicit_x64")
+    yield
+    jax.config.update("jax_explicit_x64_dtypes", before)
+    keras.config.set_x64_mode("off")
+
+
+@pytest.fixture
+def conversions(monkeypatch):
+    """Lists each layer that converts its weights, by any route, every time that it does."""
+    from keras_robust.layers._base import RobustLayer
+
+    seen, original = [], RobustLayer._from_direct
+
+    def counted(self, function):
+        seen.append(self)
+        return original(self, function)
+
+    monkeypatch.setattr(RobustLayer, "_from_direct", counted)
+    return seen

@@ -1,0 +1,14 @@
+"""The benchmark runs and reports. Its timings are not judged here."""
+
+import json
+
+from tests.helpers import BACKEND, ROOT, run_python
+
+
+def test_quick_run(tmp_path):
+    names = [f"stock/{BACKEND}", f"ours/{BACKEND}"]
+    options = ["--quick", "--only", "cell-batch-1", "--out", tmp_path, "--contenders", *names]
+    output = run_python(ROOT / "examples" / "benchmarks" / "run.py", *options)
+    rows = json.loads((tmp_path / "metrics.json").read_text())["cell-batch-1"]
+    assert [row["contender"] for row in rows] == names and "(1.00)" in output
+    assert all(row["eager"]["ms"] > 0 and row["weights"] > 1000 for row in rows)

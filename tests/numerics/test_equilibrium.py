@@ -1,0 +1,111 @@
+"""The solver and its gradient, through the layers that use them."""
+
+import keras
+import numpy as np
+import pytest
+from keras import ops
+
+import keras_robust as kr
+from keras_robust.backend import impl
+from keras_robust.numerics._equilibrium import solve, solve_adjoint
+from tests.helpers import BACKEND, built, gradients, normal, numpy, only_on, randomize, tensor
+from tests.recurrent import R2DN, REN
+
+
+@pytest.mark.parametrize("neurons", [1, 5, 150])
+def test_solves_exactly_even_when_every_neuron_depends_on_the_last(neurons, x64):
+    D = np.eye(neurons, k=-1) + 0.01 * np.tril(normal(neurons, neurons, dtype="float64"), -1)
+    b, slopes = 1 + abs(normal(3, neurons, dtype="float64")), np.full((3, neurons), 0.999)
+    w = numpy(solve(impl.ACTIVATIONS["relu"], tensor(D), tensor(b)))
+    np.testing.assert_allclose(w, np.maximum(w @ D.T + b, 0), rtol=1e-12, atol=1e-10)
+    adjoint = numpy(solve_adjoint(tensor(D.T.copy()), tensor(slopes), tensor(b)))
+    np.testing.assert_allclose(adjoint, slopes * (b + adjoint @ D), rtol=1e-12, atol=1e-10)
+
+
+def half_leaky(x):
+    return 0.25 * x + 0.25 * abs(x) + 0.1 * x
+
+
+@pytest.mark.parametrize(
+    ("family", "activation", "masked"),
+    [
+        (REN, "tanh", False),
+        (REN, "relu", True),
+        (REN, "sigmoid", False),
+        (REN, half_leaky, False),
+        (R2DN, "tanh", True),
+    ],
+)
+def test_gradients_match_finite_differences(family, activation, masked, x64):
+    options = {"return_sequences": True, "return_state": True, "dtype": "float64"}
+    layer = family.layer(2, 4, 2, kr.Lipschitz(2, True), activation=activation, **options)
+    randomize(built(layer, None, 3))
+    x, start = (
+        keras.Variable(normal(*s, dtype="float64"), dtype="float64") for s in [(2, 4, 3), (2, 2)]
+    )
+    mask = tensor(np.array([[1, 0, 1, 1], [1, 1, 1, 0]], bool)) if masked else None
+
+    def loss():
+        outputs = layer(x.value + 0, initial_state=[start.value + 0], mask=mask)
+        return sum(impl.total(y * y * y) for y in outputs)
+
+    variables = [x, start, *layer.weights]
+    for k, (variable, gradient) in enumerate(
+        zip(variables, gradients(loss, variables), strict=True)
+    ):
+        centre, direction = numpy(variable.value), normal(*variable.shape, seed=k, dtype="float64")
+        values = []
+        for step in (1e-6, -1e-6, 0):
+            variable.assign(centre + step * direction)
+            values.append(float(numpy(loss())))
+        slope = (values[0] - values[1]) / 2e-6
+        assert np.sum(gradient * direction) == pytest.approx(slope, rel=1e-5, abs=1e-6), (
+            variable.name
+        )
+
+
+def test_second_derivatives_are_right_or_raise(x64):
+    layer = randomize(built(kr.REN(2, 4, 1, activation="tanh", dtype="float64"), None, 1))
+    x = tensor(normal(1, 3, 1, dtype="float64"))
+    if BACKEND == "jax":
+        import jax
+
+        first = jax.grad(lambda x: layer(x).sum())
+        second = jax.grad(lambda x: first(x).sum())(x)
+        estimate = (first(x + 1e-5) - first(x - 1e-5)) / 2e-5
+        np.testing.assert_allclose(second, estimate, rtol=1e-5)
+        assert abs(second).max() > 1e-4
+    elif BACKEND == "tensorflow":
+        import tensorflow as tf
+
+        with tf.GradientTape() as outer:
+            outer.watch(x)
+            with tf.GradientTape() as inner:
+                inner.watch(x)
+                y = layer(x)
+            first = inner.gradient(y, x)
+        with pytest.raises(NotImplementedError, match="Second derivatives"):
+            outer.gradient(first, x)
+    else:
+        import torch
+
+        (first,) = torch.autograd.grad(layer(x.requires_grad_()).sum(), x, create_graph=True)
+        with pytest.raises(NotImplementedError, match="Second derivatives"):
+            (first.sum() + x.sum()).backward()
+
+
+@only_on("jax", reason="looks at the traced program")
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_training_holds_nothing_of_size_neurons_squared_for_each_step(wrapped):
+    import jax
+
+    layer = keras.layers.RNN(kr.RENCell(2, 101, 1)) if wrapped else kr.REN(2, 101, 1)
+    built(layer, None, 1)
+
+    def loss(values):
+        return ops.sum(layer.stateless_call(values, [], ops.ones((3, 53, 1)))[0])
+
+    program = str(jax.make_jaxpr(jax.grad(loss))([v.value for v in layer.weights]))
+    assert "[53,3,101]" in program or "[53,1,3,101]" in program
+    assert "[53,101,101]" not in program and "[53,105,105]" not in program
+    assert program.count("\n") < 2000

@@ -1,0 +1,43 @@
+import ast
+import json
+
+import keras_robust
+from tests.helpers import BACKEND, ROOT, run_python
+
+# Imports run from later parts to earlier ones only.
+ORDER = ["backend", "numerics", "parameterizations", "layers"]
+FRAMEWORKS = {"jax", "tensorflow", "torch"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_run_one_way_and_only_the_backend_names_a_framework():
+    package = ROOT / "keras_robust"
+    for path in package.rglob("*.py"):
+        part = path.relative_to(package).parts[0]
+        for name in imports(path):
+            assert name[:2] != ["keras", "src"], path
+            assert name[0] not in FRAMEWORKS or part == "backend", path
+            if name[0] == "keras_robust" and part in ORDER and name[1] != "_arguments":
+                assert name[1] in ORDER[: ORDER.index(part) + 1], (path, name)
+
+
+def test_importing_loads_no_framework_beyond_those_that_keras_does():
+    code = (
+        "import json, sys, keras; before = set(sys.modules); import keras_robust;"
+        "print(json.dumps([name for name in sys.modules if name not in before]))"
+    )
+    added = json.loads(run_python("-c", code))
+    assert "keras_robust" in added
+    assert not {name.split(".")[0] for name in added} & (FRAMEWORKS - {BACKEND})
+
+
+def test_every_public_name_is_in_the_api_reference():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in keras_robust.__all__ if f"`{name}(" not in reference] == []

@@ -1,0 +1,42 @@
+"""Files that released versions wrote must open, on every backend, and give the same outputs.
+
+Never rewrite one. To add those of a new layer, list it in `zoo.py` and run
+`python -m tests.test_saved_files NAME`.
+"""
+
+import sys
+
+import keras
+import numpy as np
+import pytest
+
+import keras_robust as kr
+from tests.helpers import ROOT, assert_close, numpy, randomize
+from tests.zoo import LAYERS, model_of, robust_layer, samples
+
+FOLDER = ROOT / "tests" / "saved"
+EXPLICIT = ["explicit_ren", "explicit_ren_cell", "explicit_r2dn"]
+
+
+def fresh_model(name):
+    model = model_of(name.removeprefix("explicit_"))
+    randomize(robust_layer(model), 0.5, seed=np.random.randint(1000))
+    return kr.to_explicit(model) if name in EXPLICIT else model
+
+
+@pytest.mark.parametrize("name", [*LAYERS, *EXPLICIT])
+def test_released_files_open_whole(name):
+    known = np.load(FOLDER / f"{name}.npz")
+    from_weights = fresh_model(name)
+    from_weights.load_weights(FOLDER / f"{name}.weights.h5")
+    for model in (keras.saving.load_model(FOLDER / f"{name}.keras"), from_weights):
+        assert_close(model(known["x"]), known["y"], 1e-4)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:]:
+        assert not (FOLDER / f"{name}.keras").exists()
+        model, x = fresh_model(name), samples(name.removeprefix("explicit_"))
+        model.save(FOLDER / f"{name}.keras")
+        model.save_weights(FOLDER / f"{name}.weights.h5")
+        np.savez(FOLDER / f"{name}.npz", x=x, y=numpy(model(x)))
