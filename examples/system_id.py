@@ -19,8 +19,9 @@ import keras_robust
 Record = tuple[np.ndarray, np.ndarray]
 WARMUP = 50  # Samples that may set the state, and are not scored.
 LAGS = 10  # How many of the last of those the state is read from.
-WINDOW, BATCH_SIZE, STEPS, RATE = 128, 32, 3000, 0.01
-STATES, NEURONS = 4, 16
+WINDOW, BATCH_SIZE, STEPS, RATE = 128, 16, 1000, 0.005
+NOISE = 0.2  # Added to the training inputs, in standard deviations, against overfitting.
+STATES, NEURONS = 8, 32
 
 
 def simulated_record(rng: np.random.Generator) -> Record:
@@ -58,7 +59,7 @@ def recurrent_layers(kind: str, inputs: int, outputs: int, size: int) -> tuple[i
     if kind == "ren":
         return STATES, [keras_robust.REN(STATES, NEURONS, outputs, return_sequences=True)]
     if kind == "r2dn":
-        return STATES, [keras_robust.R2DN(STATES, 8, [16], outputs, return_sequences=True)]
+        return STATES, [keras_robust.R2DN(STATES, 12, [24, 24], outputs, return_sequences=True)]
     units = min(range(1, 200), key=lambda n: abs(3 * n * (n + inputs + 2) + n * outputs - size))
     return units, [keras.layers.GRU(units, return_sequences=True), keras.layers.Dense(outputs)]
 
@@ -85,7 +86,8 @@ def fit_and_run(model: keras.Model, train: Record, test: Record, steps: int) -> 
     epochs = 10
     chosen = windows[np.random.randint(len(windows), size=steps // epochs * BATCH_SIZE)]
     model.compile(common.one_cycle_adam(RATE, steps, global_clipnorm=1.0), "mse")
-    x, y = [chosen[:, :LAGS], chosen[:, LAGS:, :inputs]], chosen[:, LAGS:, inputs:]
+    u, y = chosen[:, LAGS:, :inputs], chosen[:, LAGS:, inputs:]
+    x = [chosen[:, :LAGS], u + NOISE * np.random.normal(size=u.shape)]
     model.fit(x, y, BATCH_SIZE, epochs, verbose=0, callbacks=[common.progress(epochs)])
 
     x = [unseen[None, WARMUP - LAGS : WARMUP], unseen[None, WARMUP:, :inputs]]

@@ -92,7 +92,7 @@ def jacobian(model, *inputs):
     size = run(*(tensor(x[None]) for x in inputs)).shape[1]
     copies = [tensor(np.repeat(x[None], size, 0)) for x in inputs]
     diagonal = keras.ops.grad(
-        lambda *xs: keras.ops.sum(run(*xs) * keras.ops.eye(size)), tuple(range(len(inputs)))
+        lambda *xs: keras.ops.trace(keras.ops.cast(run(*xs), "float32")), tuple(range(len(inputs)))
     )
     return np.hstack([g.reshape(size, -1) for g in numpy(list(diagonal(*copies)))])
 

@@ -76,7 +76,7 @@ def get_row(x: Tensor, index: Tensor) -> Tensor:
 
 
 def set_row(x: Tensor, index: Tensor, row: Tensor) -> Tensor:
-    return tf.tensor_scatter_nd_update(x, [[index]], row)
+    return x if 0 in x.shape else tf.tensor_scatter_nd_update(x, [[index]], row)
 
 
 def _loop(count: Any, body: Callable, value: Any) -> Any:

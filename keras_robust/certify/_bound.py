@@ -13,8 +13,9 @@ import numpy as np
 from keras import layers
 
 from keras_robust import _arguments, _graph
-from keras_robust.certify._stock_layers import RULES, NoBound, require_within_samples
+from keras_robust.certify._stock_layers import RULES, NoBound, require_within_samples, stock_gain
 from keras_robust.certify._verify import certificate_of, has_certificate
+from keras_robust.layers._base import all_layers
 
 Bounds = list[np.ndarray]
 
@@ -80,6 +81,17 @@ def _declared(layer: Any) -> float | None:
     return _arguments.non_negative(f"{layer.name}.lipschitz_bound", value)
 
 
+def _makes_masks(layer: Any) -> bool:
+    def makes_its_own(inner: Any) -> bool:
+        if isinstance(inner, layers.Lambda):
+            return inner.mask is not None
+        return isinstance(inner, layers.Masking | layers.Embedding) or not _graph.is_from_library(
+            type(inner).compute_mask
+        )
+
+    return any(map(makes_its_own, all_layers(layer)))
+
+
 def _check_call(node: Any) -> None:
     """Refuses a call whose arguments change what the layer computes."""
     layer, first = node.operation, keras.tree.flatten(_graph.first_argument(node))
@@ -87,7 +99,7 @@ def _check_call(node: Any) -> None:
         raise _refusal(layer, "one of its inputs is a constant")
     others = [*node.arguments.args, *node.arguments.kwargs.values()][1:]
     for value in keras.tree.flatten(others):
-        if value is True and _declared(layer) is None:
+        if isinstance(value, int) and value and _declared(layer) is None:
             raise _refusal(layer, "it is called with `training=True`")
         if hasattr(value, "shape"):
             raise _refusal(layer, "it is given a mask or a state, which may depend on the input")
@@ -126,6 +138,10 @@ def _through_graph(graph: Any, inputs: Bounds, tensors: Sequence[Any]) -> Bounds
 def _through(layer: Any, inputs: Bounds, shapes: list) -> Bounds:
     """The bounds of a layer's outputs, from those of its inputs."""
     if (declared := _declared(layer)) is not None:
+        if _makes_masks(layer):
+            raise _refusal(
+                layer, "it may make a mask from its input, and later layers would obey it"
+            )
         return [declared**2 * np.sum(inputs, axis=0)]
     try:
         if (graph := _graph.graph_of(layer)) is not None:
@@ -146,7 +162,7 @@ def _through_layer(layer: Any, inputs: Bounds, shapes: list) -> Bounds:
     if kind is not None and has_certificate(layer):
         return [_certified_gain(layer) ** 2 * inputs[0]]
     if kind in RULES:
-        return [RULES[kind](layer, shape) ** 2 * inputs[0]]
+        return [stock_gain(kind, layer, shape) ** 2 * inputs[0]]
     if kind is layers.Concatenate:
         require_within_samples(layer.axis, shape)
         return [np.sum(inputs, axis=0)]

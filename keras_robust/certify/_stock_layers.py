@@ -12,7 +12,7 @@ import numpy as np
 from keras import layers
 
 from keras_robust.numerics._activations import SLOPE_RESTRICTED, builtin_name
-from keras_robust.numerics._linalg import spectral_norm, to_float64
+from keras_robust.numerics._linalg import machine_epsilon, spectral_norm, to_float64
 
 
 class NoBound(ValueError):
@@ -193,3 +193,18 @@ RULES: dict[type, Callable[[Any, Any], float]] = {
     layers.PReLU: lambda layer, shape: _two_slopes(to_float64(layer.alpha)),
     layers.Softmax: _softmax,
 }
+
+# In half precision, these round their own factors, perhaps upward.
+_ROUND_FACTORS = (
+    layers.Rescaling,
+    layers.Normalization,
+    layers.LeakyReLU,
+    layers.ReLU,
+    layers.ELU,
+    layers.PReLU,
+)
+
+
+def stock_gain(kind: type, layer: Any, shape: Any) -> float:
+    rounds = kind in _ROUND_FACTORS and "16" in layer.compute_dtype
+    return RULES[kind](layer, shape) * (1 + machine_epsilon(layer.compute_dtype) if rounds else 1)

@@ -57,7 +57,8 @@ def find_fault(activation: Callable) -> str | None:
     """Screens a callable on about 20,000 points, and says what is wrong with it, if anything."""
     tail = np.geomspace(1e-5, 1e6, 2000)
     grid = np.concatenate([-tail, np.linspace(-16, 16, 2**14), tail])
-    grid = np.sort(grid.astype("float32")).astype("float64")
+    grid = np.unique(grid.astype("float32")).astype("float64")
+    grid = grid[len(grid) % 8 :]
 
     def evaluate(points: np.ndarray) -> np.ndarray:
         with impl.eagerly():
@@ -72,7 +73,7 @@ def find_fault(activation: Callable) -> str | None:
     middle = order[np.abs(grid[order]) < 3][:64]
     try:
         layouts = [order.reshape(-1, 8), np.arange(len(grid))[:, None], middle.reshape(4, 2, 8)]
-        results = [evaluate(grid[layout]) for layout in layouts[:1]]
+        results = [evaluate(grid[layouts[0]])]
         if results[0].shape != layouts[0].shape:
             return "changes its input's shape, so it is not elementwise"
         results += [evaluate(grid[layout]) for layout in layouts[1:]]
@@ -91,9 +92,7 @@ def find_fault(activation: Callable) -> str | None:
     # Short chords find jumps. Long ones find small excesses, which rounding hides in short ones.
     for span in (1, 32, 1024):
         run, rise = grid[span:] - grid[:-span], values[span:] - values[:-span]
-        faulty = np.flatnonzero(np.maximum(-rise, rise - run) > noise[span:] + noise[:-span])
-        if faulty.size:
-            slopes = rise[faulty] / run[faulty]
-            worst = np.argmax(abs(slopes - 0.5))
-            return f"has slope {slopes[worst]:.5g} near {grid[faulty[worst]]:.3g}"
+        excess = (np.maximum(-rise, rise - run) - noise[span:] - noise[:-span]) / run
+        if excess[worst := np.argmax(excess)] > 0:
+            return f"has slope {rise[worst] / run[worst]:.4g} near {grid[worst]:.3g}"
     return None

@@ -18,11 +18,10 @@ def two_devices():
     import keras
 
     if BACKEND == "jax":
-        parallel = keras.distribution.DataParallel(devices=keras.distribution.list_devices("cpu"))
-        return parallel.scope()
+        return keras.distribution.DataParallel(devices=keras.distribution.list_devices("cpu"))
     import tensorflow as tf
 
-    return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope()
+    return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
 
 
 def compare():
@@ -32,10 +31,11 @@ def compare():
     from tests.helpers import assert_close
     from tests.zoo import model_of, samples
 
+    parallel = two_devices()
     for name in ("lbdn", "ren"):
         start, x, trained = model_of(name), samples(name, batch=16), []
         y = start.predict(x, verbose=0) + 1
-        for scope in (contextlib.nullcontext, two_devices):
+        for scope in (contextlib.nullcontext, parallel.scope):
             with scope():
                 model = model_of(name)
                 model.set_weights(start.get_weights())

@@ -243,3 +243,15 @@ def test_half_precision_reports_the_bound_of_the_rounded_weights():
     rounded = numpy(keras.ops.cast(layer.explicit().B, "bfloat16"))
     assert kr.lipschitz_bound(layer) == pytest.approx(np.linalg.norm(rounded, 2))
     assert kr.lipschitz_bound(layer) > 1.0005
+
+
+def test_a_declared_layer_may_not_make_masks():
+    masking = layers.Masking()
+    masking.lipschitz_bound = 1
+    with pytest.raises(ValueError, match="make a mask"):
+        kr.lipschitz_bound(sequential((4, 2), masking, ren()))
+
+
+def test_half_precision_may_round_a_scale_upward():
+    layer = layers.Rescaling(1 / 255, dtype="mixed_bfloat16")
+    assert 1 / 255 < numpy(layer(np.ones((1, 1), "float32"))).item() <= kr.lipschitz_bound(layer)

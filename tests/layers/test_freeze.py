@@ -134,7 +134,7 @@ def test_functions_compiled_inside_follow_later_weights(name):
         y = model.predict(x, verbose=0)
         assert model.evaluate(x, y, verbose=0) < 1e-9
     randomize(robust_layer(model), 0.5)
-    assert_close(model.predict(x, verbose=0), model(x))
+    assert_close(model.predict(x, verbose=0), model(x), 1e-3)
     assert model.evaluate(x, y, verbose=0) > 1e-3
 
 

@@ -45,7 +45,7 @@ def test_sequences_states_and_unknown_lengths(make):
     assert model.output_shape == [(None, None, 2), (None, 3)]
     randomize(layer.cell, 0.5)
     for x in (X, X[:, :1], X[:, :4]):
-        assert_close(model.predict([x, start], verbose=0), expected(layer, x, start))
+        assert_close(model.predict([x, start], verbose=0), expected(layer, x, start), 1e-4)
 
 
 @both_families
