@@ -31,9 +31,10 @@ def build() -> keras.Model:
 def plot(radii: np.ndarray, attacked: list[float], count: int) -> plt.Figure:
     figure, axes = plt.subplots(figsize=(6, 3.8))
     grid = np.linspace(0, RADII[-1], 200)
-    axes.plot(grid, [100 * np.mean(radii > r) for r in grid], label="Certified, whole test set")
-    label = f"Under attack, first {count:,} images"
-    axes.plot(RADII, 100 * np.array(attacked), "o--", label=label)
+    certified, few = 100 * (radii[:, None] > grid), f"first {count:,} images"
+    axes.plot(grid, certified.mean(axis=0), "0.6", label="Certified, whole test set")
+    axes.plot(grid, certified[:count].mean(axis=0), label=f"Certified, {few}")
+    axes.plot(RADII, 100 * np.array(attacked), "o--", label=f"Under attack, {few}")
     axes.set(xlabel="ℓ2 radius (pixels in [0, 1])", ylabel="Accuracy (%)", ylim=(0, 100))
     axes.legend()
     return figure

@@ -19,8 +19,8 @@ import keras_robust
 Record = tuple[np.ndarray, np.ndarray]
 WARMUP = 50  # Samples that may set the state, and are not scored.
 LAGS = 10  # How many of the last of those the state is read from.
-WINDOW, BATCH_SIZE, STEPS, RATE = 128, 16, 1000, 0.005
-NOISE = 0.2  # Added to the training inputs, in standard deviations, against overfitting.
+WINDOW, BATCH_SIZE, STEPS, RATE = 256, 16, 2000, 0.01
+NOISE = 0.1  # Added to the training inputs, in standard deviations, against overfitting.
 STATES, NEURONS = 8, 32
 
 
@@ -56,10 +56,11 @@ def load(args: argparse.Namespace) -> tuple[Record, Record]:
 
 def recurrent_layers(kind: str, inputs: int, outputs: int, size: int) -> tuple[int, list]:
     """The state's size and the layers. A GRU is made to have about `size` weights."""
+    options = {"activation": "tanh", "return_sequences": True}
     if kind == "ren":
-        return STATES, [keras_robust.REN(STATES, NEURONS, outputs, return_sequences=True)]
+        return STATES, [keras_robust.REN(STATES, NEURONS, outputs, **options)]
     if kind == "r2dn":
-        return STATES, [keras_robust.R2DN(STATES, 12, [24, 24], outputs, return_sequences=True)]
+        return STATES, [keras_robust.R2DN(STATES, 12, [24, 24], outputs, **options)]
     units = min(range(1, 200), key=lambda n: abs(3 * n * (n + inputs + 2) + n * outputs - size))
     return units, [keras.layers.GRU(units, return_sequences=True), keras.layers.Dense(outputs)]
 

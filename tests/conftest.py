@@ -11,6 +11,17 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def quick_compilation(request):
+    """Compiling is most of the time on JAX. The tests of the mathematics keep its optimiser on."""
+    if keras.backend.backend() == "jax":
+        import jax
+
+        jax.clear_caches()
+        quick = request.path.name not in ("test_guarantees.py", "test_ren.py")
+        jax.config.update("jax_disable_most_optimizations", quick)
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     keras.utils.set_random_seed(0)

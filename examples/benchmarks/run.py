@@ -28,10 +28,13 @@ class Contender:
         ]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self.log}
         self.process = stack.enter_context(subprocess.Popen(command, text=True, bufsize=1, **pipes))
-        self.facts = self._answer()
+
+    def start(self) -> None:
+        print(file=self.process.stdin)
+        self.facts = self.answer()
         self.seconds: dict[str, list[float]] = {measure: [] for measure in self.facts["measures"]}
 
-    def _answer(self) -> dict[str, Any]:
+    def answer(self) -> dict[str, Any]:
         line = self.process.stdout.readline()
         if not line:
             self.log.seek(0)
@@ -43,7 +46,7 @@ class Contender:
             if len(seconds) >= 3 and sum(seconds) > 3:
                 continue  # So slow that three turns must do.
             print(measure, file=self.process.stdin)
-            answer = self._answer()
+            answer = self.answer()
             seconds.append(answer["seconds"])
             self.facts["memory"] = answer["memory"]
 
@@ -64,6 +67,10 @@ def is_installed(contender: str) -> bool:
 def run(workload: str, names: list[str], rounds: int, budget: float) -> list[dict[str, Any]]:
     with contextlib.ExitStack() as stack:
         contenders = [Contender(workload, name, budget, stack) for name in names]
+        for contender in contenders:
+            contender.answer()
+        for contender in contenders:
+            contender.start()
         for _ in range(rounds):
             for contender in contenders:
                 contender.take_turn()
@@ -122,7 +129,7 @@ def main(argv: list[str] | None = None) -> None:
             print(f"Not installed: {', '.join(c for c in wanted if c not in names)}\n")
         if not names:
             parser.error(f"no contender to run on {name}; it has {', '.join(workload.contenders)}")
-        rounds, budget = (2, 0) if args.quick else (21, 0.03) if workload.latency else (7, 0.1)
+        rounds, budget = (2, 0) if args.quick else (15, 0.02) if workload.latency else (7, 0.06)
         results[name] = run(name, names, rounds, budget)
         print(table(results[name]), flush=True)
         (args.out / "metrics.json").write_text(json.dumps(results, indent=2) + "\n")

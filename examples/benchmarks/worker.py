@@ -33,6 +33,9 @@ def main(workload: str, contender: str, budget: str) -> None:
     module = importlib.import_module(
         "tsfast_contenders" if model == "tsfast" else "keras_contenders"
     )
+    # Workers import side by side, and then start one at a time.
+    print("{}", file=answers)
+    sys.stdin.readline()
     imported, began = peak_megabytes(), time.perf_counter()
     with contextlib.ExitStack() as stack:
         functions, weights = module.prepare(model, engine, WORKLOADS[workload], stack)

@@ -70,6 +70,10 @@ def times_transpose(x: Tensor, matrix: Tensor) -> Tensor:
     return matmul(x, matrix.T)
 
 
+def transpose_times(matrix: Tensor, x: Tensor) -> Tensor:
+    return matmul(matrix.mT, x)
+
+
 def split(x: Tensor, sizes: Sequence[int], axis: int) -> list[Tensor]:
     return list(lax.split(x, sizes, axis))
 
@@ -140,6 +144,18 @@ def hoist(function: Callable, values: Sequence[Tensor]) -> Any:
         scope = core.set_current_trace(owners[0])
     with scope:
         return function()
+
+
+def with_tangent(function: Callable, tangent: Callable) -> Callable:
+    """Offers a cheaper derivative, `tangent(inputs, output, tangents)`, which JAX transposes."""
+    result = jax.custom_jvp(function)
+
+    @result.defjvp
+    def rule(inputs: tuple, tangents: tuple) -> tuple:
+        output = result(*inputs)
+        return output, tangent(inputs, output, tangents)
+
+    return result
 
 
 def with_gradient(forward: Callable, backward: Callable) -> Callable:

@@ -77,6 +77,10 @@ def matmul_each(matrix: Tensor, stack: Tensor) -> Tensor:
     return torch.bmm(matrix.expand(len(stack), -1, -1), stack)
 
 
+def transpose_times(matrix: Tensor, x: Tensor) -> Tensor:
+    return matrix.mT @ x
+
+
 def slopes(function: Callable, x: Tensor) -> Tensor:
     with torch.enable_grad():
         x = x.detach().requires_grad_()
@@ -93,10 +97,15 @@ def _is_tracing() -> bool:
 
 def equality_test(x: Tensor) -> Callable:
     """A test that tensors like `x` are equal. A trace would bake its answer in, so there: never."""
-    return (lambda a, b: False) if x.is_meta or _is_tracing() else torch.equal
+    if x.is_meta:
+        return lambda a, b: True  # Keras is only finding shapes.
+    return (lambda a, b: False) if _is_tracing() else torch.equal
 
 
 def scan(step: Callable, carry: Tensor, sequences: tuple, reverse: bool = False) -> tuple:
+    if carry.is_meta:  # Keras is only finding shapes, and one step gives them.
+        carry, outputs = step(carry, tuple(x[0] for x in sequences))
+        return carry, tuple(y.expand(len(sequences[0]), *y.shape) for y in outputs)
     order = -1 if reverse else 1
     results = []
     for slices in list(zip(*(x.unbind() for x in sequences), strict=True))[::order]:
@@ -144,6 +153,10 @@ def is_tracing_for_onnx() -> bool:
 
 def hoist(function: Callable, values: Sequence[Tensor]) -> Any:
     return function()
+
+
+def with_tangent(function: Callable, tangent: Callable) -> Callable:
+    return function  # Here, the rules gain under a tenth of a training step.
 
 
 class _Gradient(torch.autograd.Function):

@@ -64,6 +64,12 @@ class RobustRNN(keras.layers.RNN):
         return outputs[-1], impl.permute(outputs, (1, 0, 2)), [state]
 
     @property
+    def variables(self) -> list[keras.Variable]:
+        """Keras leaves a stored state out of these, so that compiled steps on JAX forget it."""
+        states = getattr(self, "states", None) or []
+        return [*super().variables, *states]
+
+    @property
     def gamma(self) -> float | None:
         """The bound of a `Lipschitz` guarantee now, and otherwise `None`."""
         return self.cell.gamma

@@ -8,6 +8,9 @@ import numpy as np
 
 from keras_robust.backend import Tensor, impl
 
+# The size of matrix from which hand-written derivatives save more than they cost.
+_WORTH_OWN_RULES = 128
+
 
 def dtype_name(x: Tensor) -> str:
     return keras.backend.standardize_dtype(x.dtype)
@@ -33,8 +36,37 @@ def identity_like(matrix: Tensor) -> Tensor:
     return impl.identity(matrix.shape[-1], matrix)
 
 
+def _symmetric_sum(matrix: Tensor) -> Tensor:
+    return matrix + impl.transpose(matrix)
+
+
+_gram_with_rules = impl.with_tangent(
+    lambda X: impl.transpose_times(X, X),
+    lambda inputs, _, tangents: _symmetric_sum(impl.transpose_times(inputs[0], tangents[0])),
+)
+
+
 def gram(matrix: Tensor) -> Tensor:
-    return impl.matmul(impl.transpose(matrix), matrix)
+    """XᵀX. By symmetry its gradient needs one product, where autodiff takes two."""
+    if matrix.shape[-1] < _WORTH_OWN_RULES:
+        return impl.transpose_times(matrix, matrix)
+    return _gram_with_rules(matrix)
+
+
+_times_inverse_with_rules = impl.with_tangent(
+    lambda rows, matrix, inverse: impl.matmul(rows, inverse),
+    lambda inputs, y, tangents: impl.matmul(tangents[0] - impl.matmul(y, tangents[1]), inputs[2]),
+)
+
+
+def times_inverse(rows: Tensor, matrix: Tensor, inverse: Tensor) -> Tensor:
+    """`rows @ inverse`, where `inverse` inverts `matrix` plus a constant.
+
+    The gradient goes straight to `matrix`, and so skips the two large products of the inverse's.
+    """
+    if matrix.shape[-1] < _WORTH_OWN_RULES:
+        return impl.matmul(rows, inverse)
+    return _times_inverse_with_rules(rows, matrix, inverse)
 
 
 def skew(matrix: Tensor) -> Tensor:

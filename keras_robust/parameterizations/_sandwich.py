@@ -14,7 +14,7 @@ import numpy as np
 
 from keras_robust.backend import Tensor, impl
 from keras_robust.numerics._cayley import cayley_blocks, cayley_inverse, rounding_shift
-from keras_robust.numerics._linalg import gram, scale_to_norm, skew
+from keras_robust.numerics._linalg import gram, scale_to_norm, skew, times_inverse
 from keras_robust.parameterizations._gain import root_gamma
 
 _ROOT_2 = math.sqrt(2)
@@ -42,6 +42,7 @@ class Factors(NamedTuple):
     """One layer, before A and B are formed."""
 
     Y: Tensor
+    generator: Tensor  # X − Xᵀ + YᵀY
     M: Tensor
     psi: Tensor | None
     b: Tensor | None
@@ -89,14 +90,14 @@ def start_lbdn(
 
 def factorize(X: Tensor, Y: Tensor, psi: Tensor | None, b: Tensor | None) -> Factors:
     generator = skew(X) + gram(Y)
-    return Factors(Y, cayley_inverse(generator, rounding_shift(generator)), psi, b)
+    return Factors(Y, generator, cayley_inverse(generator, rounding_shift(generator)), psi, b)
 
 
 def layer_factors(limit: float, direct: Direct, suffix: str = "") -> Factors:
     XY = scale_to_norm(direct["XY" + suffix], direct["alpha" + suffix])
     n = XY.shape[-1]
     psi = psi_of(direct.get("d" + suffix), limit)
-    return factorize(XY[:n], XY[n:], psi, direct.get("b" + suffix))
+    return factorize(*impl.split(XY, (n, XY.shape[0] - n), 0), psi, direct.get("b" + suffix))
 
 
 def multiply_out(factors: Factors) -> SandwichExplicit:
@@ -144,15 +145,15 @@ def apply_factors(
     activation: Callable | None, layers: list[Factors], root: Tensor, h: Tensor
 ) -> Tensor:
     """Applies layers without forming A or B, which is cheaper when `h` has few rows."""
-    for k, (Y, M, psi, b) in enumerate(layers):
+    for k, (Y, generator, M, psi, b) in enumerate(layers):
         gain = (root if k == 0 else 1.0) * (root if k == len(layers) - 1 else 1.0)
-        h = impl.matmul(impl.matmul(h, Y), M) * (
+        h = times_inverse(impl.matmul(h, Y), generator, M) * (
             -2 * gain * (1.0 if psi is None else _ROOT_2 / psi)
         )
         h = h if b is None else h + b
         if psi is not None and activation is not None:
             h = activation(h) * (_ROOT_2 * psi)
-            h = 2 * impl.matmul(h, impl.transpose(M)) - h
+            h = 2 * times_inverse(h, impl.transpose(generator), impl.transpose(M)) - h
     return h
 
 

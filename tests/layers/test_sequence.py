@@ -60,7 +60,10 @@ def test_last_output_and_go_backwards(make):
 def test_stateful(make, policy, tolerance):
     layer = make(policy, stateful=True, return_sequences=True)
     model = keras.Sequential([keras.Input((None, 2), batch_size=3), layer])
-    halves = [model.predict_on_batch(X[:, :3]), model.predict_on_batch(X[:, 3:])]
+    # On JAX, Keras's own wrapper keeps a state only in direct calls, whatever its cell.
+    run = model if BACKEND == "jax" and type(layer) is layers.RNN else model.predict_on_batch
+    halves = numpy([run(X[:, :3]), run(X[:, 3:])])
+    assert len(model.weights) == len(layer.cell.weights)
     assert_close(np.concatenate(halves, axis=1), expected(layer, X)[0], tolerance)
     layer.reset_state()
     assert_close(model(X[:, :3]), halves[0], tolerance)

@@ -56,7 +56,7 @@ def test_gradients_match_finite_differences(family, activation, masked, x64):
         centre, direction = numpy(variable.value), normal(*variable.shape, seed=k, dtype="float64")
         values = []
         for step in (1e-6, -1e-6, 0):
-            variable.assign(centre + step * direction)
+            variable.assign(np.array(centre + step * direction))
             values.append(float(numpy(loss())))
         slope = (values[0] - values[1]) / 2e-6
         assert np.sum(gradient * direction) == pytest.approx(slope, rel=1e-5, abs=1e-6), (
@@ -65,7 +65,7 @@ def test_gradients_match_finite_differences(family, activation, masked, x64):
 
 
 def test_second_derivatives_are_right_or_raise(x64):
-    layer = randomize(built(kr.REN(2, 4, 1, activation="tanh", dtype="float64"), None, 1))
+    layer = built(kr.REN(2, 4, 1, activation="tanh", dtype="float64"), None, 1)
     x = tensor(normal(1, 3, 1, dtype="float64"))
     if BACKEND == "jax":
         import jax
