@@ -12,11 +12,16 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="module")
-def quick_compilation(request):
+def quick_compilation(request, tmp_path_factory):
     """Compiling is most of the time on JAX. The tests of the mathematics keep its optimiser on."""
     if keras.backend.backend() == "jax":
         import jax
 
+        # Many tests compile the same program. Parallel workers share their run's folder.
+        folder = tmp_path_factory.getbasetemp()
+        folder = folder.parent if hasattr(request.config, "workerinput") else folder
+        jax.config.update("jax_compilation_cache_dir", str(folder / "jax_cache"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         jax.clear_caches()
         quick = request.path.name not in ("test_guarantees.py", "test_ren.py")
         jax.config.update("jax_disable_most_optimizations", quick)

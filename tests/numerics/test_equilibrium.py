@@ -109,3 +109,20 @@ def test_training_holds_nothing_of_size_neurons_squared_for_each_step(wrapped):
     assert "[53,3,101]" in program or "[53,1,3,101]" in program
     assert "[53,101,101]" not in program and "[53,105,105]" not in program
     assert program.count("\n") < 2000
+
+
+@only_on("jax", "torch", reason="TensorFlow raises, as it does for a REN")
+def test_second_derivatives_through_an_r2dn():
+    layer, x = built(R2DN.layer(2, 3, 1, activation="tanh"), None, 1), tensor(normal(1, 3, 1))
+    first = ops.grad(lambda x: ops.sum(layer(x) ** 2))
+    if BACKEND == "jax":
+        second = ops.grad(first)(x)
+    else:
+        import torch
+
+        leaf = x.clone().requires_grad_()
+        (slope,) = torch.autograd.grad((layer(leaf) ** 2).sum(), leaf, create_graph=True)
+        (second,) = torch.autograd.grad(slope.sum(), leaf)
+    estimate = numpy(first(x + 0.01) - first(x - 0.01)) / 0.02
+    np.testing.assert_allclose(numpy(second), estimate, rtol=0.01, atol=1e-4)
+    assert abs(estimate).max() > 0.01
