@@ -97,7 +97,8 @@ def layer_factors(limit: float, direct: Direct, suffix: str = "") -> Factors:
     XY = scale_to_norm(direct["XY" + suffix], direct["alpha" + suffix])
     n = XY.shape[-1]
     psi = psi_of(direct.get("d" + suffix), limit)
-    return factorize(*impl.split(XY, (n, XY.shape[0] - n), 0), psi, direct.get("b" + suffix))
+    X, Y = impl.split(XY, (n, XY.shape[0] - n), 0)
+    return factorize(X, Y, psi, direct.get("b" + suffix))
 
 
 def multiply_out(factors: Factors) -> SandwichExplicit:
