@@ -161,14 +161,15 @@ def _no_second_derivative(*_: Tensor) -> None:
 
 
 def with_gradient(forward: Callable, backward: Callable) -> Callable:
-    @functools.lru_cache(maxsize=64)
-    def compile_both(static: Any) -> tuple:
+    # One pair for each shape: a trace with a free size would serve known sizes too, and lose them.
+    @functools.lru_cache(maxsize=256)
+    def compile_both(static: Any, shapes: tuple) -> tuple:
         # On a CPU, Keras does not use XLA by default, and TensorFlow's own loops are far slower.
         jit = functools.partial(tf.function, jit_compile=True, autograph=False)
         return jit(lambda *a: forward(static, *a)), jit(lambda *a: backward(static, *a))
 
     def function(static: Any, *arguments: Tensor) -> tuple:
-        run_forward, run_backward = compile_both(static)
+        run_forward, run_backward = compile_both(static, tuple(tuple(x.shape) for x in arguments))
         if tf.executing_eagerly() and not could_possibly_record():
             return run_forward(*arguments)[0]
 

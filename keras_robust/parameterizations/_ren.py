@@ -49,6 +49,12 @@ def convert(spec: RecurrentSpec, direct: Direct) -> tuple[RENExplicit, Implicit]
     factor = scale_to_norm(p["X"], p["rho"]) if "rho" in p else p["X"]
     if spec.guarantee is not None:
         D22, S, L_Q, whiten = spec.guarantee._feedthrough(p, spec.nu, spec.ny, spec.epsilon)
+    if size == 0:  # Only y = D22 u + by is left, and TensorFlow crashes on an empty H.
+        explicit = RENExplicit(
+            *map((p | {"A": factor, "D11": factor, "D22": D22}).get, RENExplicit._fields)
+        )
+        return explicit, Implicit(factor, factor, p["bv"])
+    if spec.guarantee is not None:
         G = S - impl.matmul(impl.transpose(D22), gram(L_Q))
         V = impl.concatenate([C2, D21, impl.zeros_like(C2)], 1)
         driven = [impl.zeros_like(p["B2"]), -p["D12"], p["B2"]]

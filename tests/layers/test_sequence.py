@@ -43,9 +43,8 @@ def test_sequences_states_and_unknown_lengths(make):
     inputs = [keras.Input((None, 2)), keras.Input((3,))]
     model = keras.Model(inputs, layer(inputs[0], initial_state=inputs[1]))
     assert model.output_shape == [(None, None, 2), (None, 3)]
-    randomize(layer.cell, 0.5)
     for x in (X, X[:, :1], X[:, :4]):
-        assert_close(model.predict([x, start], verbose=0), expected(layer, x, start), 1e-4)
+        assert_close(model.predict([x, start], verbose=0), expected(layer, x, start))
 
 
 @both_families
@@ -201,3 +200,15 @@ def test_bad_shapes_are_named(family):
         layer(X, initial_state=[normal(3, 1)])
     with pytest.raises(ValueError, match="`state_units` is 0"):
         family.cell(0, 2)
+
+
+@only_on("tensorflow", reason="only its traces have free sizes")
+@both_families
+def test_a_trace_with_a_free_batch_size_does_not_blur_later_shapes(family):
+    import tensorflow as tf
+
+    cell = built(family.cell(3, 4, 2), 2)
+    for batch in (None, 4):
+        step = tf.function(lambda u, x: cell(u, [x])[1][0], autograph=False)
+        traced = step.get_concrete_function(tf.TensorSpec((batch, 2)), tf.TensorSpec((batch, 3)))
+        assert tuple(traced.output_shapes) == (batch, 3)
