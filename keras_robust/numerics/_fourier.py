@@ -1,5 +1,7 @@
 """The DFT of real images as real matrix products, which every exporter understands.
 
+On a CPU they also train faster than FFTs do, for images of up to 32×32 at least.
+
 Only rows 0 to height // 2 of the spectrum are kept; the others are their conjugates. A complex
 number is a pair (real, imaginary). The transform preserves norms, so its transpose undoes it.
 """
