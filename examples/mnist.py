@@ -14,7 +14,7 @@ import numpy as np
 
 import keras_robust
 
-BATCH_SIZE = 250
+BATCH_SIZE, GAMMA, HIDDEN = 250, 5.0, [128, 128]
 NOISE_LEVELS = np.linspace(0, 200 / 255, 10)
 
 
@@ -22,7 +22,8 @@ def train(layers: list, x: np.ndarray, y: np.ndarray, epochs: int) -> keras.Mode
     model = keras.Sequential([keras.Input((784,)), *layers])
     model.compile(
         common.one_cycle_adam(0.01, epochs * -(-len(x) // BATCH_SIZE)),
-        keras.losses.SparseCategoricalCrossentropy(from_logits=True),
+        # Asking for a margin is what buys accuracy under noise. The plain network is asked too.
+        keras_robust.CertifiedCrossentropy(radius=0.5, gamma=GAMMA, temperature=1.5),
     )
     model.fit(x, y, BATCH_SIZE, epochs, verbose=0, callbacks=[common.progress(epochs)])
     return model
@@ -85,10 +86,10 @@ def main(argv: list[str] | None = None) -> None:
 
     print("Training the LBDN")
     began = time.perf_counter()
-    lbdn = train([keras_robust.LBDNLayer([64, 64], 10, gamma=5.0)], x, y, epochs)
+    lbdn = train([keras_robust.LBDNLayer(HIDDEN, 10, GAMMA)], x, y, epochs)
     seconds = time.perf_counter() - began
     print("Training a plain network of the same shape")
-    hidden = [keras.layers.Dense(64, activation="relu") for _ in range(2)]
+    hidden = [keras.layers.Dense(units, activation="relu") for units in HIDDEN]
     models = {"LBDN": lbdn, "Dense": train([*hidden, keras.layers.Dense(10)], x, y, epochs)}
 
     noise = np.random.default_rng(args.seed).uniform(-1, 1, x_test.shape)

@@ -1,11 +1,21 @@
 """Reads Sequential and Functional models. Keras has no public way to, so it is done only here."""
 
+import inspect
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
+import numpy as np
+
+from keras_robust.backend import impl
 
 _HARMLESS_OVERRIDES = {"build", "get_config", "from_config", "compute_output_shape"}
+
+
+def all_layers(layer: keras.layers.Layer) -> list[keras.layers.Layer]:
+    """The layer and every layer inside it. Keras has no public way to list those of a layer."""
+    return layer._flatten_layers(include_self=True, recursive=True)
 
 
 def is_from_library(item: Any) -> bool:
@@ -24,9 +34,21 @@ def library_class(layer: Any) -> type | None:
         watched = {name for name in dir(base) if not name.startswith("__")} | {"__call__"}
         watched -= _HARMLESS_OVERRIDES
     foreign = type(layer).__mro__[: type(layer).__mro__.index(base)]
-    if "call" in vars(layer) or any(watched & vars(cls).keys() for cls in foreign):
+    if any(watched & vars(cls).keys() for cls in foreign) or impl.has_hooks(layer):
         return None
+    # Keras itself wraps `quantize` on each instance. A certificate rechecks our private methods.
+    for name in (watched - {"quantize"}) & vars(layer).keys():
+        method = getattr(base, name, None)
+        if inspect.isfunction(method) and (name == "call" or method.__module__[:6] == "keras."):
+            return None
     return base
+
+
+def call_without_activation(layer: Any, inputs: Any) -> Any:
+    """Calls a shallow twin of the layer, so that the layer itself is never changed."""
+    twin = object.__new__(type(layer))
+    vars(twin).update(vars(layer), activation=None)
+    return twin(inputs)
 
 
 def graph_of(layer: Any) -> Any:
@@ -51,7 +73,40 @@ def nodes(graph: Any) -> list[Any]:
 
 
 def first_argument(node: Any) -> Any:
-    return [*node.arguments.args, *node.arguments.kwargs.values()][0]
+    if node.arguments.args:
+        return node.arguments.args[0]
+    return node.arguments.kwargs[_first_name(node)]
+
+
+def _first_name(node: Any) -> str:
+    return next(iter(inspect.signature(node.operation.call).parameters))
+
+
+def other_arguments(node: Any) -> tuple[tuple, dict[str, Any]]:
+    args, first = tuple(node.arguments.args), _first_name(node)
+    return args[1:], {name: value for name, value in node.arguments.kwargs.items() if name != first}
+
+
+def in_input_order(graph: Any, given: Any) -> list[Any] | None:
+    """The item of a structure that each of the graph's inputs gets, or `None` if they don't match.
+
+    Keras pairs them by position, key or name, in ways that differ between its versions. So a
+    model with inputs of the same structure and names is called on numbers, to see where each goes.
+    """
+    items = keras.tree.flatten(given)
+    if len(items) == len(graph.inputs) == 1:
+        return items
+    stand_ins = keras.tree.map_structure(
+        lambda x: keras.Input((1,), name=x.name, dtype="float32"), graph.input
+    )
+    outputs = [keras.layers.Identity(dtype="float32")(x) for x in keras.tree.flatten(stand_ins)]
+    with impl.eagerly(), warnings.catch_warnings(action="ignore"):
+        numbers = [impl.constant(np.full((1, 1), k), "float32") for k in range(len(items))]
+        try:
+            found = keras.Model(stand_ins, outputs)(keras.tree.pack_sequence_as(given, numbers))
+        except (KeyError, IndexError, ValueError):
+            return None
+        return [items[int(keras.ops.convert_to_numpy(y).item())] for y in keras.tree.flatten(found)]
 
 
 def run(graph: Any, inputs: Sequence[Any], apply: Callable) -> dict[int, Any]:

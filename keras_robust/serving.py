@@ -7,8 +7,8 @@ import keras
 from keras import layers
 
 from keras_robust import _arguments, _graph
+from keras_robust._graph import all_layers
 from keras_robust.certify._verify import certificate_of, has_certificate
-from keras_robust.layers._base import all_layers
 from keras_robust.layers._explicit_cell import explicit_cell, explicit_rnn
 from keras_robust.numerics._linalg import to_float64
 

@@ -43,6 +43,20 @@ eagerly = jax.core.eval_context
 compiled = jax.jit
 
 
+# Inside this context, products keep their operands' precision, whatever the caller has asked for.
+full_precision = contextlib.nullcontext
+
+
+def copy(x: Tensor) -> Tensor:
+    """A differentiable copy, if tensors can be written to."""
+    return x
+
+
+def has_hooks(layer: Any) -> bool:
+    """Whether the framework runs a user's code around the layer's `call`."""
+    return False
+
+
 def cast(x: Tensor, dtype: Any) -> Tensor:
     return x if x.dtype == dtype else x.astype(dtype)
 

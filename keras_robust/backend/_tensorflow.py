@@ -1,5 +1,6 @@
 """The TensorFlow backend. `_jax.py` documents the interface."""
 
+import contextlib
 import functools
 import traceback
 from collections.abc import Callable, Sequence
@@ -54,6 +55,17 @@ where = tf.where
 zeros_like = tf.zeros_like
 
 compiled = functools.partial(tf.function, autograph=False)
+
+
+full_precision = contextlib.nullcontext
+
+
+def copy(x: Tensor) -> Tensor:
+    return x
+
+
+def has_hooks(layer: Any) -> bool:
+    return False
 
 
 def read(value: Any, dtype: str) -> Tensor:

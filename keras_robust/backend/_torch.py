@@ -1,6 +1,7 @@
 """The torch backend. `_jax.py` documents the interface."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import keras
@@ -38,6 +39,22 @@ def cast(x: Tensor, dtype: Any) -> Tensor:
 
 
 read = cast
+
+
+copy = torch.clone
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for device in ("cpu", "cuda", "mps", "xpu"):
+            if torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
+        yield
+
+
+def has_hooks(layer: Any) -> bool:
+    return bool(layer._forward_hooks or layer._forward_pre_hooks)
 
 
 def constant(array: Any, dtype: Any) -> Tensor:

@@ -6,9 +6,9 @@ import keras
 import numpy as np
 
 from keras_robust import _arguments
+from keras_robust._graph import all_layers
 from keras_robust.backend import Tensor, impl
 from keras_robust.certify._samples import as_arrays, batches
-from keras_robust.layers._base import all_layers
 from keras_robust.numerics._linalg import to_float64
 
 

@@ -1,59 +1,30 @@
 """`certified_radius`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import keras
 import numpy as np
-from keras import layers
 
 from keras_robust import _arguments, _graph
-from keras_robust._margins import required_margin
-from keras_robust.certify._bound import bound_of_tensors, lipschitz_bound
+from keras_robust.backend import impl
+from keras_robust.certify._gains import bound_between
+from keras_robust.certify._heads import find_head
+from keras_robust.certify._rule import is_integer
 from keras_robust.certify._samples import as_arrays, batches
-from keras_robust.certify._stock_layers import kernel_gain
+from keras_robust.certify._signal import Signal, evaluate
+from keras_robust.certify._trace import trace
 from keras_robust.layers._base import freeze_explicit
-from keras_robust.numerics._activations import builtin_name
 from keras_robust.numerics._linalg import to_float64
-
-
-def _squashes(activation: Any) -> bool:
-    if isinstance(activation, layers.Layer):
-        return _graph.library_class(activation) is layers.Softmax and activation.axis in (-1, 1)
-    return builtin_name(activation) in ("softmax", "sigmoid")
-
-
-def _without_squashing(layer: Any) -> tuple[Callable, float] | None:
-    """The logits' function and its bound, if the layer or model ends in a softmax or sigmoid."""
-    kind = _graph.library_class(layer)
-    if _squashes(layer) or (kind is layers.Activation and _squashes(layer.activation)):
-        return (lambda x: x), 1.0
-    if kind is layers.Dense and _squashes(layer.activation):
-        kernel, bias = to_float64([layer.kernel, layer.bias])
-        return lambda x: to_float64(x) @ kernel + (0 if bias is None else bias), kernel_gain(layer)
-    graph = _graph.graph_of(layer)
-    if graph is None or len(graph.outputs) != 1:
-        return None
-    last = [node for node in _graph.nodes(graph) if node.outputs[0] is graph.outputs[0]]
-    if not last or not isinstance(last[0].operation, layers.Layer):
-        return None
-    head = _without_squashing(last[0].operation)
-    if head is None:
-        return None
-    finish, gain = head
-    features = _graph.first_argument(last[0])
-    body = keras.Model(graph.input, features)
-    bound = gain * bound_of_tensors(graph, keras.tree.flatten(features))
-    return lambda x: finish(body(x, training=False)), bound
 
 
 def certified_radius(model: keras.layers.Layer, x: Any, batch_size: int = 256) -> np.ndarray:
     """Returns, for each sample, an ℓ2 radius within which the predicted class cannot change.
 
     The radius is the gap between the two largest logits over `√2 γ`, or `|logit| / γ` for a single
-    logit, where γ is the proven bound of everything before a final softmax or sigmoid. It is in
-    the units of the model's input. Ties, and values that are not finite, give 0. It says nothing
-    of whether the prediction is right.
+    logit. γ is the proven bound up to the logits, which are found behind any last layers that keep
+    the order of the classes, such as a softmax, a sigmoid or a reshape. A single output in [0, 1]
+    is a probability, whose class changes at ½. The radius is in the units of the model's input.
+    Ties, and values that are not finite, give 0. It says nothing of whether the class is right.
 
     Args:
         model: A classifier that `lipschitz_bound` covers, with output shape `(batch, classes)`.
@@ -66,37 +37,50 @@ def certified_radius(model: keras.layers.Layer, x: Any, batch_size: int = 256) -
     >>> keras_robust.certified_radius(model, np.ones((5, 4))).shape
     (5,)
     """
+    if not isinstance(model, keras.layers.Layer):
+        raise _arguments.refuse("model", model, "a Keras layer or model")
     batch_size = _arguments.integer("batch_size", batch_size)
-    # Even if the logits get a bound of their own below, this refuses a last layer that has none.
-    arrays, bound = as_arrays(x), lipschitz_bound(model)
-    _check_shapes(model, arrays)
-    logits_of, bound = _without_squashing(model) or (lambda x: model(x, training=False), bound)
-    radii = [np.zeros(0)]
-    with freeze_explicit(model):
+    inputs, arrays = _signals_for(model, as_arrays(x))
+    sources = keras.tree.flatten(inputs)
+    with freeze_explicit(model), impl.full_precision():
+        output, *others = keras.tree.flatten(trace(model, inputs))
+        if others or output.shape is None or len(output.shape) != 1:
+            shapes = [y.shape if y.shape is None else (None, *y.shape) for y in (output, *others)]
+            expected = "a classifier with one output, of shape (batch, classes)"
+            raise _arguments.refuse("model", shapes, expected)
+        head = find_head(output)
+        bound, radii = bound_between(sources, [head.logits]), [np.zeros(0)]
         for batch in batches(arrays, batch_size):
-            outputs = keras.tree.flatten(to_float64(logits_of(batch)))
-            if len(outputs) != 1 or outputs[0].ndim != 2:
-                expected = "a classifier with one output, of shape (batch, classes)"
-                raise _arguments.refuse("model", [y.shape for y in outputs], expected)
-            radii.append(_radii(outputs[0], bound, keras.tree.flatten(batch)))
+            tensors = {s: impl.constant(a, s.dtype) for s, a in zip(sources, batch, strict=True)}
+            logits = to_float64(evaluate(head.logits, tensors)).reshape(len(batch[0]), -1)
+            rows = [np.isfinite(a).reshape(len(a), -1).all(1) for a in (logits, *batch)]
+            finite = np.all(rows, axis=0)
+            margins = head.margins(np.where(finite[:, None], logits, 0))
+            with np.errstate(divide="ignore", invalid="ignore"):
+                radii.append(np.where(finite & (margins > 0), margins / bound, 0.0))
     return np.concatenate(radii)
 
 
-def _check_shapes(model: Any, arrays: Any) -> None:
-    """The bound can depend on the input's shape, and Keras does not always enforce that."""
-    graph = _graph.graph_of(model)
-    if graph is None or len(graph.inputs) != 1:
-        return
-    expected, given = tuple(graph.inputs[0].shape), keras.tree.flatten(arrays)[0].shape
-    sizes = zip(expected[1:], given[1:], strict=False)
-    if len(expected) != len(given) or any(size not in (None, actual) for size, actual in sizes):
-        raise _arguments.refuse("x.shape", given, f"the model's input shape, {expected}")
-
-
-def _radii(logits: np.ndarray, bound: float, inputs: list[np.ndarray]) -> np.ndarray:
-    finite = np.all([np.isfinite(a).reshape(len(a), -1).all(1) for a in (logits, *inputs)], axis=0)
-    ordered = np.sort(np.where(finite[:, None], logits, 0), axis=1)
-    classes = logits.shape[1]
-    margin = abs(ordered[:, 0]) if classes == 1 else ordered[:, -1] - ordered[:, -2]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(margin > 0, margin / required_margin(classes, bound, 1.0), 0.0)
+def _signals_for(model: Any, arrays: Any) -> tuple[Any, list[np.ndarray]]:
+    """Signals with the samples' own shapes, on which a bound can depend, and an array for each."""
+    graph = _graph.graph_of(model) if isinstance(model, keras.Function) or model.built else None
+    if graph is None:
+        dtype = "float64" if model.variable_dtype == "float64" else "float32"
+        signals = keras.tree.map_structure(lambda a: Signal(a.shape[1:], dtype), arrays)
+        return signals, keras.tree.flatten(arrays)
+    ordered = _graph.in_input_order(graph, arrays)
+    if ordered is None:
+        shapes = keras.tree.map_structure(lambda a: str(a.shape), arrays)
+        raise _arguments.refuse("x", shapes, f"one array for each of {graph.input}")
+    for tensor, array in zip(graph.inputs, ordered, strict=True):
+        expected = tuple(tensor.shape)
+        sizes = zip(expected[1:], array.shape[1:], strict=False)
+        if len(expected) != array.ndim or any(n not in (None, actual) for n, actual in sizes):
+            raise _arguments.refuse("x.shape", array.shape, f"the model's input shape, {expected}")
+        with np.errstate(invalid="ignore"):
+            if is_integer(tensor.dtype) and (array.astype(tensor.dtype) != array).any():
+                raise _arguments.refuse("x", array, f"{tensor.dtype} values, as '{tensor.name}' is")
+    pairs = list(zip(graph.inputs, ordered, strict=True))
+    signals = [Signal(array.shape[1:], tensor.dtype) for tensor, array in pairs]
+    typed = [a.astype(t.dtype) if is_integer(t.dtype) else a for t, a in pairs]
+    return keras.tree.pack_sequence_as(graph.input, signals), typed

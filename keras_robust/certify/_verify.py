@@ -8,7 +8,7 @@ from typing import Any
 import keras
 
 from keras_robust import _arguments, _graph
-from keras_robust.layers._base import all_layers
+from keras_robust._graph import all_layers
 from keras_robust.numerics._activations import get_activation
 from keras_robust.numerics._linalg import to_float64
 from keras_robust.parameterizations._certificates import Certificate, all_finite

@@ -9,6 +9,7 @@ import keras
 import numpy as np
 
 from keras_robust import _arguments
+from keras_robust._graph import all_layers
 from keras_robust.backend import Tensor, impl
 from keras_robust.layers._freeze import freeze, frozen_conversion
 from keras_robust.numerics._activations import keeps_float64
@@ -18,11 +19,6 @@ from keras_robust.parameterizations._gain import gamma_from_log
 from keras_robust.parameterizations._sandwich import d_limit
 
 register = keras.saving.register_keras_serializable(package="keras_robust")
-
-
-def all_layers(layer: keras.layers.Layer) -> list[keras.layers.Layer]:
-    """The layer and every layer inside it. Keras has no public way to list those of a layer."""
-    return layer._flatten_layers(include_self=True, recursive=True)
 
 
 def draw(initializer: Callable, shape: tuple[int, ...]) -> np.ndarray:
@@ -45,6 +41,7 @@ class RobustLayer(keras.layers.Layer):
 
     activation: Any  # No default: on torch, it would hide an activation that is a layer.
     _initial_gamma: float | None = None
+    _sample_rank: int | None = None  # The rank of one sample, if the layer takes only one.
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -62,6 +59,13 @@ class RobustLayer(keras.layers.Layer):
 
     def _certificate(self) -> Certificate:
         """Rechecks the layer's claim, on the weights that `call` uses."""
+        raise NotImplementedError
+
+    def _sample_shape(self, shape: tuple) -> tuple | None:
+        """One output's shape, or `None` if the certificate is not for inputs of this shape.
+
+        The batch axis is left out, and a size that is not an `int` is unknown.
+        """
         raise NotImplementedError
 
     @property
@@ -108,7 +112,8 @@ class RobustLayer(keras.layers.Layer):
             named = zip(self._direct, values, strict=True)
             return function({name: impl.read(value, dtype) for name, value in named})
 
-        return impl.hoist(apply, values)
+        with impl.full_precision():
+            return impl.hoist(apply, values)
 
     def _convert_now(self) -> Any:
         return self._from_direct(self._convert)
@@ -138,7 +143,10 @@ class RobustLayer(keras.layers.Layer):
         """Returns the explicit weights, as a named tuple of differentiable tensors."""
         self._require_built("`explicit()`")
         held = frozen_conversion(self)
-        return held.explicit if held else self._convert_now()
+        if held is None:
+            return self._convert_now()
+        # On torch a tensor can be written to, so the block's own are never handed out.
+        return keras.tree.map_structure(lambda x: x if x is None else impl.copy(x), held.explicit)
 
     def freeze_explicit(self) -> contextlib.AbstractContextManager[None]:
         """A `with` block in which this layer converts once. See `keras_robust.freeze_explicit`."""

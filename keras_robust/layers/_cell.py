@@ -31,6 +31,8 @@ class RobustCell(RobustLayer):
     It computes in float32 or better, because half precision would round slow modes up to 1.
     """
 
+    _sample_rank = 1
+
     def __init__(
         self,
         state_units: int,
@@ -98,6 +100,9 @@ class RobustCell(RobustLayer):
             network_gain = mlp_gain([w.T for w in explicit.W], self._scales(dtype), 1.0)
         implicit, rate = to_float64(self._implicit()), self.contraction_rate
         return recurrent_certificate(explicit, implicit, guarantee, rate, dtype, network_gain)
+
+    def _sample_shape(self, shape: tuple) -> tuple | None:
+        return (self.output_size,)
 
     def _accept_inputs(self, input_shape: tuple) -> None:
         if len(input_shape) != 2 or not input_shape[-1]:

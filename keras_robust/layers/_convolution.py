@@ -47,6 +47,7 @@ class _SandwichConv(FeedforwardLayer):
         if self.data_format not in ("channels_last", "channels_first"):
             raise _arguments.refuse("data_format", data_format, "channels_last or channels_first")
         self.input_spec = keras.InputSpec(ndim=self._rank + 2)
+        self._sample_rank = self._rank + 1
 
     @property
     def _channels_first(self) -> bool:
@@ -90,6 +91,9 @@ class _SandwichConv(FeedforwardLayer):
         return kernels, explicit.b
 
     def call(self, inputs: Tensor) -> Tensor:
+        # `TimeDistributed` skips Keras's own check, and another size would mix up the samples.
+        if self._sample_shape(tuple(inputs.shape[1:])) is None:
+            raise _arguments.refuse("inputs.shape", tuple(inputs.shape), f"{self.input_spec.shape}")
         images = impl.cast(inputs, self._conversion_dtype)
         if self._channels_first:
             images = impl.permute(images, (0, *range(2, self._rank + 2), 1))
@@ -123,6 +127,13 @@ class _SandwichConv(FeedforwardLayer):
         if self._channels_first:
             chain.permute(self._rank + 1, *range(1, self._rank + 1))
         return [*chain.layers, keras.layers.Identity(name=self.name, dtype=self.dtype_policy.name)]
+
+    def _sample_shape(self, shape: tuple) -> tuple | None:
+        built = self.input_spec.shape
+        sizes = zip(shape, built[1:], strict=True)
+        if any(isinstance(size, int) and size != own for size, own in sizes):
+            return None
+        return self.compute_output_shape(built)[1:]
 
     def compute_output_shape(self, input_shape: tuple) -> tuple:
         size = self._output_size(input_shape)

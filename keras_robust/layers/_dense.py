@@ -83,6 +83,9 @@ class _DenseLayer(FeedforwardLayer):
             layers.append(holding(dense, (None, len(kernel)), kernel, bias))
         return layers
 
+    def _sample_shape(self, shape: tuple) -> tuple | None:
+        return (*shape[:-1], self.units) if shape else None
+
     def compute_output_shape(self, input_shape: tuple) -> tuple:
         return (*input_shape[:-1], self.units)
 

@@ -1,13 +1,13 @@
+import collections
+
 import keras
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from keras import layers
 
 import keras_robust as kr
-from keras_robust.certify._stock_layers import _ACTIVATION_GAINS
-from tests.helpers import built, largest_gain, normal, numpy, randomize, sequential, tensor
+from keras_robust.certify._elementwise_rules import _ACTIVATION_GAINS
+from tests.helpers import built, largest_gain, normal, numpy, only_on, randomize, sequential, tensor
 
 
 def ren(gamma=2.0, **options):
@@ -21,55 +21,6 @@ def cell(gamma):
 def batch_norm():
     starts = {"gamma_initializer": "random_normal", "moving_variance_initializer": "ones"}
     return layers.BatchNormalization(**starts)
-
-
-# Each keeps the shape (6, 2), so that any can follow any other.
-BLOCKS = [
-    lambda: [layers.Dense(2, "gelu")],
-    lambda: [layers.Dense(3), layers.Softmax(), layers.Dense(2, "selu")],
-    lambda: [kr.SandwichDense(2, "relu")],
-    lambda: [layers.TimeDistributed(kr.LBDNLayer([3], 2, 1.5))],
-    lambda: [kr.SandwichConv1D(2, 3)],
-    lambda: [layers.Rescaling([0.5, -2.0], 1.0), layers.Dropout(0.5)],
-    lambda: [layers.Normalization(mean=[0, 1], variance=[0.25, 4])],
-    lambda: [batch_norm(), layers.LeakyReLU(2.0)],
-    lambda: [layers.Flatten(), layers.Reshape((2, 6)), layers.Permute((2, 1))],
-    lambda: [layers.ZeroPadding1D((2, 1)), layers.Cropping1D((0, 3))],
-    lambda: [layers.MaxPooling1D(3, 1, "same")],
-    lambda: [layers.AveragePooling1D(4, 2, "same"), layers.UpSampling1D(2)],
-    lambda: [layers.GlobalAveragePooling1D(), layers.RepeatVector(6)],
-    lambda: [ren(0.5)],
-]
-MERGES = [
-    lambda a, b: layers.Add()([a, b]),
-    lambda a, b: layers.Subtract()([a, b]),
-    lambda a, b: layers.Average()([a, b, a]),
-    lambda a, b: layers.Add()([a, layers.GlobalMaxPooling1D(keepdims=True)(b)]),
-    lambda a, b: layers.Dense(2)(layers.Concatenate()([a, b])),
-]
-
-
-@settings(max_examples=25)
-@given(st.integers(0, 10_000))
-def test_no_jacobian_of_a_random_graph_exceeds_the_bound(seed):
-    rng = np.random.default_rng(seed)
-    keras.utils.set_random_seed(seed)
-    inputs = [keras.Input((6, 2)) for _ in range(rng.integers(1, 3))]
-    tensors, blocks = list(inputs), []
-    for _ in range(rng.integers(2, 7)):
-        a, b = tensors[-1], tensors[rng.integers(len(tensors))]
-        kind = rng.choice(["new", "new", "shared", "merge"])
-        if kind == "merge":
-            tensors.append(MERGES[rng.integers(len(MERGES))](a, b))
-            continue
-        if kind == "new" or not blocks:
-            blocks.append(keras.Sequential(BLOCKS[rng.integers(len(BLOCKS))]()))
-        tensors.append(blocks[-1](a))
-    model = keras.Model(
-        inputs if len(inputs) > 1 else inputs[0], [tensors[-1], layers.Identity()(inputs[0])]
-    )
-    x = [normal(6, 2, seed=seed + k) for k in range(len(inputs))]
-    assert largest_gain(model, *x) <= kr.lipschitz_bound(model) * (1 + 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -255,3 +206,103 @@ def test_a_declared_layer_may_not_make_masks():
 def test_half_precision_may_round_a_scale_upward():
     layer = layers.Rescaling(1 / 255, dtype="mixed_bfloat16")
     assert 1 / 255 < numpy(layer(np.ones((1, 1), "float32"))).item() <= kr.lipschitz_bound(layer)
+
+
+def bound_of(shape, connect):
+    x = keras.Input(shape)
+    return kr.lipschitz_bound(keras.Model(x, connect(x)))
+
+
+def test_each_tensor_of_a_list_keeps_its_own_bound():
+    for k, gain in enumerate([1, 10]):
+        assert bound_of((1,), lambda x, k=k: layers.Identity()([x, ten_times(x)])[k]) == gain
+
+
+def ten_times(x):
+    return layers.Rescaling(10.0)(x)
+
+
+def test_broadcasts_that_keras_misses_are_counted():
+    found = bound_of((1,), lambda x: layers.Add()([layers.Rescaling([0.01] * 9)(x), x]))
+    assert found == pytest.approx(3.03)
+    prelu = built(layers.PReLU(), 9)
+    assert bound_of((1,), prelu) == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    ("branch", "bound"),
+    [
+        (lambda: [layers.Dense(1, kernel_initializer="ones")], 2),
+        (lambda: [layers.ZeroPadding1D((2, 1)), layers.Cropping1D((0, 3))], 2),
+        (lambda: [layers.AveragePooling1D(2), layers.UpSampling1D(2)], 2),
+        (lambda: [layers.Flatten(), layers.Reshape((-1, 1))], 2),
+        (lambda: [Sine()], 4),
+        (lambda: [kr.REN(1, 1, 1, kr.Lipschitz(2), return_sequences=True)], 3),
+        # A length of 1 is repeated twice, and the pooled length is 1 for up to 31 steps.
+        (lambda: [layers.MaxPooling1D(2, padding="same"), layers.UpSampling1D(2)], 2 * 2**0.5),
+        (lambda: [layers.MaxPooling1D(16)], 1 + 31**0.5),
+    ],
+)
+def test_unknown_lengths_are_followed_to_their_source(branch, bound):
+    found = bound_of((None, 1), lambda x: layers.Add()([x, keras.Sequential(branch())(x)]))
+    assert found == pytest.approx(bound)
+
+
+def test_two_unknown_lengths_need_not_be_equal():
+    inputs = [keras.Input((None, 1)) for _ in range(2)]
+    with pytest.raises(ValueError, match="'culprit'.*unknown size"):
+        kr.lipschitz_bound(keras.Model(inputs, layers.Add(name="culprit")(inputs)))
+
+
+def test_a_merge_that_would_line_up_the_batch_with_another_axis_is_refused():
+    add, x = layers.Add(name="culprit"), keras.Input((2, 2))
+    with pytest.raises(ValueError, match="'culprit'.*mix up"):
+        kr.lipschitz_bound(keras.Model(x, add([add([x, x]), layers.GlobalMaxPooling1D()(x)])))
+
+
+@pytest.mark.parametrize("outer", [dict, collections.OrderedDict])
+@pytest.mark.parametrize("inner", [dict, collections.OrderedDict])
+@pytest.mark.filterwarnings("ignore:The structure of")
+def test_a_nested_model_pairs_its_inputs_as_keras_does(inner, outer):
+    a, b, x = (keras.Input((1,)) for _ in range(3))
+    nested = keras.Model(inner(b=b, a=a), layers.Add()([ten_times(a), layers.Rescaling(0.1)(b)]))
+    model = keras.Model(x, nested(outer(a=ten_times(x), b=x)))
+    assert kr.lipschitz_bound(model) == pytest.approx(largest_gain(model, normal(1)))
+
+
+def test_integers_may_enter_a_model_but_floats_may_not_become_them():
+    def pixels(dtype, *rest):
+        return keras.Sequential([keras.Input((2, 1), dtype=dtype), *rest], name="culprit")
+
+    assert kr.lipschitz_bound(pixels("uint8", layers.Flatten(), layers.Rescaling(0.5))) == 0.5
+    with pytest.raises(ValueError, match="'culprit'.*casts float32 to int32"):
+        bound_of((2, 1), pixels("int32", layers.Rescaling(1.0)))
+    with pytest.raises(ValueError, match="its input is uint8"):
+        kr.lipschitz_bound(pixels("uint8", layers.AveragePooling1D(2)))
+    x = keras.Input((1,), dtype="uint8")
+    with pytest.raises(ValueError, match="wrap around"):
+        kr.lipschitz_bound(keras.Model(x, layers.Add()([x, x])))
+
+
+def test_an_activation_layer_may_not_work_along_the_batch():
+    with pytest.raises(ValueError, match="batch axis"):
+        bound_of((2,), layers.Dense(2, layers.Softmax(-2)))
+
+
+def test_a_tiny_gain_never_underflows_to_zero():
+    assert bound_of((1,), layers.Rescaling(1e-200)) >= 1e-200
+
+
+def test_a_method_replaced_on_one_layer_is_refused():
+    add = layers.Add()
+    add._merge_function = lambda inputs: 10 * inputs[0]
+    with pytest.raises(ValueError, match="not one that is covered"):
+        bound_of((1,), lambda x: add([x, x]))
+
+
+@only_on("torch", reason="only torch has hooks")
+def test_a_hook_is_refused():
+    layer = built(kr.SandwichDense(2), 2)
+    layer.register_forward_hook(lambda layer, inputs, output: 10 * output)
+    with pytest.raises(ValueError, match="not one that is covered"):
+        kr.lipschitz_bound(layer)

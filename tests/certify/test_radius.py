@@ -75,3 +75,66 @@ def test_the_authors_mnist_model_under_attack(data):
         )
     assert not inside.any()
     assert outside.mean() > 0.5
+
+
+def test_a_sigmoid_behind_a_reshape_is_not_read_as_a_logit():
+    model = sequential(
+        (1,), layers.Dense(1, "sigmoid", kernel_initializer="ones"), layers.Flatten()
+    )
+    radii = kr.certified_radius(model, [[0.1], [-30], [0]])
+    assert_close(radii, np.array([0.1, 30, 0]))
+    assert radii[0] <= np.float32(0.1)
+
+
+ORDER_KEEPING = {
+    "log_softmax": (3, lambda: [layers.Activation("log_softmax"), layers.Dropout(0.5)]),
+    "exponential": (3, lambda: [layers.Activation("exponential")]),
+    "twice": (3, lambda: [layers.Softmax(), layers.Rescaling(100.0), layers.Softmax()]),
+    "column": (3, lambda: [layers.Reshape((3, 1)), layers.Softmax(1), layers.Flatten()]),
+    "reversed": (3, lambda: [layers.Rescaling(-2.0), layers.LeakyReLU(), layers.Rescaling(-1.0)]),
+    "nested": (3, lambda: [keras.Sequential([layers.Activation("tanh")]), layers.Identity()]),
+    "hard_sigmoid": (1, lambda: [layers.Activation("hard_sigmoid")]),
+    "log_sigmoid": (1, lambda: [layers.Activation("log_sigmoid")]),
+    "tanh": (1, lambda: [layers.Activation("tanh")]),
+    "complement": (1, lambda: [layers.Activation("sigmoid"), layers.Rescaling(-1.0, 1.0)]),
+    "centred": (1, lambda: [layers.Activation("sigmoid"), layers.Rescaling(2.0, -1.0)]),
+}
+
+
+@pytest.mark.parametrize(("size", "head"), ORDER_KEEPING.values(), ids=ORDER_KEEPING)
+def test_every_head_that_keeps_the_order_gets_the_radius_of_its_logits(size, head):
+    x, model = normal(5, size), sequential((size,), scaled_identity(size), *head())
+    assert_close(kr.certified_radius(model, x), kr.certified_radius(scaled_identity(size), x))
+
+
+def test_a_radius_stops_where_a_head_makes_the_classes_tie():
+    x = np.array([[-9, -0.5], [-9, 0.5], [3, 40], [30, 40]], "float32")
+    assert_close(kr.certified_radius(scaled_identity(2, "relu"), x[:2]), np.array([0, 0.5]), 1e-2)
+    model = scaled_identity(2, "tanh")
+    near, saturated = kr.certified_radius(model, x[2:])
+    assert 0.3 < near < 2 and saturated == 0
+    moved = numpy(model(x[2:3] + np.float32([0.99 * near, 0])))
+    assert moved[0, 0] < moved[0, 1]
+
+
+def test_a_mean_of_probabilities_changes_class_at_one_half():
+    each = layers.TimeDistributed(layers.Dense(1, "sigmoid", kernel_initializer="ones"))
+    model = sequential((None, 1), each, layers.GlobalAveragePooling1D())
+    [radius] = kr.certified_radius(model, np.full((1, 4, 1), 0.1))
+    assert 0.199 < radius <= 0.2
+
+
+def test_a_single_output_with_no_clear_threshold_is_refused():
+    model = sequential((1,), layers.Dense(1, "sigmoid"), layers.Rescaling(100.0, name="percent"))
+    with pytest.raises(ValueError, match="'percent'.*neither a logit nor a probability"):
+        kr.certified_radius(model, [[1.0]])
+
+
+def test_every_input_must_have_its_own_shape_and_dtype():
+    a, b = keras.Input((9,)), keras.Input((9,), dtype="uint8")
+    model = keras.Model([a, b], layers.Add()([a, b]))
+    assert kr.certified_radius(model, [np.eye(9), np.eye(9)]) == pytest.approx(np.ones(9))
+    with pytest.raises(ValueError, match=r"x.shape=\(9, 1\)"):
+        kr.certified_radius(model, [np.eye(9), np.ones((9, 1))])
+    with pytest.raises(ValueError, match="uint8 values"):
+        kr.certified_radius(model, [np.eye(9), np.eye(9) / 2])

@@ -1,0 +1,161 @@
+"""Finds the logits behind a classifier's output, and how far they can move without a new class.
+
+A *head* is a run of last steps that keep the order of the classes, such as a softmax or a reshape.
+Looking through it gives a larger radius. Its steps are run as they are, on a grid of values, so
+that the places where rounding makes them flat are found too.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from keras_robust.backend import impl
+from keras_robust.certify._rule import FLOATS
+from keras_robust.certify._signal import Role, Signal, in_order
+from keras_robust.numerics._activations import builtin_name
+from keras_robust.numerics._linalg import to_float64
+
+_FAR = 1e30  # Stands for infinity.
+_TAIL = np.concatenate([np.geomspace(1e-3, 1e3, 480), np.geomspace(1e3, _FAR, 32)[1:]])
+_GRID = np.concatenate([-_TAIL[::-1], [0.0], _TAIL])
+
+
+def _size(signal: Signal) -> int:
+    assert signal.shape is not None
+    return math.prod(size for size in signal.shape if isinstance(size, int))
+
+
+def _run(step: Signal, *levels: np.ndarray) -> np.ndarray:
+    """The step's outputs, a row for each level, when all of a source's elements have that level."""
+    tensors = []
+    for source, level in zip(step.sources, levels, strict=True):
+        dtype = source.dtype if source.dtype in FLOATS else "float32"
+        limit = 6e4 if dtype == "float16" else _FAR
+        filled = np.repeat(np.clip(level, -limit, limit), _size(source))
+        tensors.append(impl.constant(filled.reshape(len(level), *source.shape or ()), dtype))
+    return to_float64(step.run(*tensors)).reshape(len(levels[0]), -1)
+
+
+def _through(steps: Sequence[Signal], levels: np.ndarray) -> np.ndarray:
+    return functools.reduce(lambda values, step: _run(step, values)[:, 0], steps, levels)
+
+
+@dataclasses.dataclass(frozen=True)
+class Head:
+    """The logits, and what the head does to them once they are multiplied by `sign`.
+
+    For several classes, it tells apart the logits between `low` and `high`. For a single logit, the
+    class is 0 up to `low`, and 1 from `high` on.
+    """
+
+    logits: Signal
+    sign: float
+    low: float
+    high: float
+
+    def margins(self, logits: np.ndarray) -> np.ndarray:
+        """The ℓ2 distance from each row of logits to the nearest one with another class."""
+        ordered = np.sort(self.sign * logits, axis=1)
+        top = ordered[:, -1]
+        if logits.shape[1] == 1:
+            return np.maximum(top - self.high, self.low - top)
+        second = ordered[:, -2]
+        return np.min([(top - second) / math.sqrt(2), top - self.low, self.high - second], axis=0)
+
+
+def _resolved(steps: Sequence[Signal]) -> tuple[float, float, float]:
+    """The direction of monotone steps, and the range outside which they are flat."""
+    values = _through(steps, _GRID)
+    sign = 1.0 if values[-1] >= values[0] else -1.0
+    values = values[:: int(sign)]
+    moving = np.flatnonzero((values > values[0]) & (values < values[-1]))
+    if not moving.size:
+        return sign, math.inf, -math.inf
+    # One more point is given up at each end, where the last bit is all that still changes.
+    first, last = min(moving[0] + 1, moving[-1]), max(moving[-1] - 1, moving[0])
+    return (
+        sign,
+        -math.inf if moving[0] <= 1 else _GRID[first],
+        math.inf if moving[-1] >= len(_GRID) - 2 else _GRID[last],
+    )
+
+
+def _keeps_the_winner(softmax: Signal, steps: Sequence[Signal]) -> bool:
+    """Whether the steps after a softmax rise all the way through the values of its largest."""
+    sign, low, high = _resolved(steps)
+    tied = _run(softmax, np.zeros(1))[0, 0]
+    return sign > 0 and low <= tied and high >= (1.0 if tied > 0 else 0.0)
+
+
+def find_head(output: Signal) -> Head:
+    logits, classes = output, _size(output)
+    steps: list[Signal] = []
+    while len(logits.sources) == 1 and logits.sources[0].shape is not None:
+        if _size(logits.sources[0]) != classes:
+            break
+        if logits.role is Role.MONOTONE:
+            steps.insert(0, logits)
+        elif logits.role is Role.SOFTMAX and classes > 1 and _keeps_the_winner(logits, steps):
+            steps = []
+        elif logits.role is not Role.MOVES:
+            break
+        logits = logits.sources[0]
+    if classes > 1:
+        return Head(logits, *_resolved(steps))
+    threshold = _threshold(output, steps)
+    if not steps:
+        return Head(logits, 1.0, threshold, threshold)
+    sign = _resolved(steps)[0]
+    low = _last_below(lambda z: _through(steps, sign * z), threshold)
+    high = -_last_below(lambda z: -_through(steps, -sign * z), -threshold)
+    if low == -math.inf:  # It only reaches the threshold, as a ReLU does, or a softplus's rounding.
+        return Head(output, 1.0, threshold, threshold)
+    return Head(logits, sign, low, high)
+
+
+def _last_below(rising: Callable[[np.ndarray], np.ndarray], threshold: float) -> float:
+    """A point at which a rising function is still below the threshold, and nearly the last."""
+    grid, best = _GRID, -math.inf
+    for _ in range(5):
+        below = np.flatnonzero(rising(grid) < threshold)
+        if not below.size or below[-1] == len(grid) - 1:
+            return grid[-1] if below.size else best
+        best = grid[below[-1]]
+        grid = np.linspace(best, grid[below[-1] + 1], len(grid))
+    return best
+
+
+def _threshold(output: Signal, steps: Sequence[Signal]) -> float:
+    """The value of a single output that parts the two classes, judged by the range that it has."""
+    if steps and builtin_name(steps[-1].run) == "log_sigmoid":
+        return math.log(0.5)
+    low, high = _range(output)
+    if low >= 0 and high <= 1 + 1e-6:
+        return 0.5
+    if low < 0 < high or (low == 0 and high > 1e4):
+        return 0.0
+    raise ValueError(
+        f"No radius is proven for {output.path}its single output lies in [{low:.3g}, {high:.3g}], "
+        "so it is neither a logit nor a probability. End the model with one of those."
+    )
+
+
+def _range(output: Signal) -> tuple[float, float]:
+    """The least and the largest value that any element of a signal can have."""
+    ranges: dict[Signal, tuple[float, float]] = {}
+    for signal in in_order([output]):
+        given = [ranges[source] for source in signal.sources]
+        values: Sequence[float] | np.ndarray = (-_FAR, _FAR)
+        if signal.role in (Role.MOVES, Role.SELECTS):
+            values = np.ravel(given)
+        elif signal.role in (Role.SOFTMAX, Role.PROBABILITY):
+            values = (-_FAR, 0) if builtin_name(signal.run) == "log_softmax" else (0, 1)
+        elif signal.role is not Role.MIXES and all(s.shape is not None for s in signal.sources):
+            first, *rest = (np.clip([low, -1, 0, 1, high], low, high) for low, high in given)
+            # A difference is at its extremes when its terms go opposite ways.
+            values = _run(signal, np.tile(first, 2), *(np.r_[x, x[::-1]] for x in rest))
+        ranges[signal] = float(np.nanmin(values)), float(np.nanmax(values))
+    return ranges[output]

@@ -1,0 +1,73 @@
+"""A model's computation, as a graph of small steps that each have a known gain."""
+
+import contextlib
+import dataclasses
+import enum
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+from keras_robust.backend import Tensor
+from keras_robust.certify._sizes import Shape
+
+
+class NoBound(ValueError):
+    """Says why a layer has no proven bound."""
+
+
+@contextlib.contextmanager
+def refusals_name(path: str) -> Iterator[None]:
+    """Turns a `NoBound` into the error that users see."""
+    try:
+        yield
+    except NoBound as reason:
+        raise ValueError(f"No Lipschitz bound is proven for {path}{reason}.") from None
+
+
+class Role(enum.Enum):
+    """What a step does to values, which `certified_radius` needs in order to read an output."""
+
+    MIXES = enum.auto()  # Anything at all.
+    POINTWISE = enum.auto()  # Each output depends on at most one element of each source.
+    MONOTONE = enum.auto()  # One monotone function, on every element.
+    SELECTS = enum.auto()  # Each output lies between the least input and the largest.
+    MOVES = enum.auto()  # The same elements, in another order.
+    SOFTMAX = enum.auto()  # Over all of a sample's elements. It keeps the largest in front.
+    PROBABILITY = enum.auto()  # Values in [0, 1], by any other means.
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Signal:
+    """A tensor, and the step that makes it. An input of the model has no sources.
+
+    With gains g and sources s, ‖Δ‖ ≤ Σ g_k ‖Δs_k‖ if the step `adds`, and otherwise
+    ‖Δ‖² ≤ Σ g_k² ‖Δs_k‖². Gains are found on demand, since a classifier's head needs none.
+    """
+
+    shape: Shape | None  # `None` if not even the rank is known.
+    dtype: str
+    path: str = ""  # The layer and those around it, for messages.
+    sources: tuple["Signal", ...] = ()
+    run: Callable[..., Tensor] = lambda x: x
+    gains: Callable[[], Sequence[float]] = lambda: [1.0]
+    adds: bool = False
+    role: Role = Role.MIXES
+
+
+def in_order(outputs: Sequence[Signal]) -> list[Signal]:
+    """The outputs and all that they depend on, each after its sources."""
+    done: dict[Signal, None] = {}
+    waiting = list(outputs)
+    while waiting:
+        missing = [source for source in waiting[-1].sources if source not in done]
+        if missing:
+            waiting += missing
+        else:
+            done[waiting.pop()] = None
+    return list(done)
+
+
+def evaluate(output: Signal, inputs: Mapping[Signal, Tensor]) -> Tensor:
+    values = dict(inputs)
+    for signal in in_order([output]):
+        if signal.sources:
+            values[signal] = signal.run(*(values[source] for source in signal.sources))
+    return values[output]

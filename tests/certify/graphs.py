@@ -1,0 +1,269 @@
+"""A seeded generator of models, over every layer that has a rule, wired in awkward ways.
+
+It knows nothing of the rules. It tries a layer on a tensor, and keeps whatever Keras accepts.
+"""
+
+import collections
+import contextlib
+
+import keras
+import numpy as np
+from keras import layers as L
+
+import keras_robust as kr
+
+ACTIVATIONS = [None, None, "relu", "tanh", "sigmoid", "gelu", "selu", "softmax", "softplus", "silu"]
+
+
+class Stretch(L.Layer):
+    """A layer with a declared bound, which keeps its input's shape or halves its length."""
+
+    lipschitz_bound = 2.0
+
+    def __init__(self, step, **kwargs):
+        super().__init__(**kwargs)
+        self.step = step
+
+    def call(self, x):
+        return 2 * x[:, :: self.step]
+
+
+class Generator:
+    def __init__(self, seed):
+        self.rng, self.used, self.names = np.random.default_rng(seed), [], 0
+        keras.utils.set_random_seed(seed)
+
+    def pick(self, *options):
+        return options[self.rng.integers(len(options))]
+
+    def count(self, low, high):
+        return int(self.rng.integers(low, high + 1))
+
+    def counts(self, low, high, *shape):
+        nested = self.rng.integers(low, high + 1, shape).tolist()
+        return tuple(tuple(x) if isinstance(x, list) else x for x in nested)
+
+    def start(self, mean=0.0):
+        values = np.random.default_rng(self.count(0, 10**6))
+        return lambda shape, dtype=None: keras.ops.convert_to_tensor(
+            mean + values.uniform(-1, 1, shape).astype("float32"), dtype
+        )
+
+    def array(self, x, low=-2):
+        """A number, or an array that may broadcast against the tensor, or against its batch."""
+        last = x.shape[-1] if x.shape[-1] not in (None, 1) else self.pick(1, 3, 9)
+        shape = self.pick((), (), (last,), (last,), (self.count(1, 3), 1))
+        scale = self.pick(1.0, 1.0, 0.01, 0.0 if low < 0 else 1.0)
+        return (scale * self.rng.uniform(low, 2, shape)).tolist()
+
+    def axis(self, x):
+        return self.pick(-1, -1, self.count(-len(x.shape), len(x.shape) - 1))
+
+    def dense(self, units=None, activation=...):
+        if activation is ...:
+            activation = self.pick(*ACTIVATIONS, L.LeakyReLU(1.5), L.Softmax(self.pick(1, -2)))
+        starts = {"kernel_initializer": self.start(), "bias_initializer": self.start()}
+        return L.Dense(units or self.count(1, 3), activation, **starts)
+
+    def any_rank(self, x):
+        width, rank = x.shape[-1] or 1, len(x.shape) - 1
+        return [
+            self.dense,
+            lambda: self.dense(width),
+            lambda: L.Activation(self.pick(*ACTIVATIONS, "hard_silu", "mish", "sparsemax", "elu")),
+            lambda: L.Rescaling(self.array(x), self.array(x)),
+            lambda: L.Rescaling(self.array(x)),
+            lambda: L.Normalization(
+                mean=[0.5] * width,
+                variance=self.rng.uniform(0.1, 4, width),
+                invert=self.pick(True, False),
+            ),
+            lambda: L.BatchNormalization(
+                self.axis(x),
+                gamma_initializer=self.start(),
+                moving_variance_initializer=self.start(1.1),
+            ),
+            lambda: self.pick(L.ReLU(2.0, 1.5), L.ReLU(), L.LeakyReLU(2.0), L.ELU(3.0)),
+            lambda: L.PReLU(self.start(-1), shared_axes=self.pick(None, [1])),
+            lambda: L.Softmax(self.axis(x)),
+            lambda: self.pick(L.Identity(), L.GaussianNoise(1.0), L.ActivityRegularization(0.1)),
+            lambda: self.pick(L.Dropout, L.AlphaDropout, L.GaussianDropout)(0.5),
+            L.Flatten,
+            lambda: L.Reshape(self.pick((-1,), (-1, 1), (1, -1), (-1, 2), (-1, 1, width))),
+            lambda: L.Permute(tuple(int(k) + 1 for k in self.rng.permutation(rank))),
+            lambda: L.RepeatVector(self.count(1, 3)),
+            lambda: L.TimeDistributed(self.layer(keras.KerasTensor((None, *x.shape[2:])))),
+            lambda: Stretch(self.pick(1, 1, 2)),
+            lambda: self.pick(*self.ours(width))(),
+        ]
+
+    def ours(self, width):
+        return [
+            lambda: kr.SandwichDense(self.pick(width, 2), self.pick(None, "relu", "sigmoid")),
+            lambda: kr.LBDNLayer([3], self.pick(width, 1), 1.5),
+        ]
+
+    def spatial(self, x):
+        n = len(x.shape) - 2
+        order = {"data_format": self.pick("channels_last", "channels_last", "channels_first")}
+
+        def kind(*names):
+            return getattr(L, f"{self.pick(*names)}{n}D")
+
+        def ends():
+            return self.counts(0, 2, n, 2) if n > 1 else self.counts(0, 2, 2)
+
+        def pooling():
+            sizes = self.counts(1, self.pick(2, 4, 16 if n == 1 else 3), n)
+            strides = self.pick(None, self.counts(1, 3, n))
+            padding = self.pick("valid", "same")
+            return kind("MaxPooling", "AveragePooling")(sizes, strides, padding, **order)
+
+        options = order if n > 1 else {}
+        return [
+            pooling,
+            pooling,
+            lambda: kind("GlobalMaxPooling", "GlobalAveragePooling")(
+                keepdims=self.pick(True, False), **order
+            ),
+            lambda: kind("ZeroPadding")(ends(), **order),
+            lambda: kind("Cropping")(ends(), **options),
+            lambda: kind("UpSampling")(self.counts(1, 2, n) if n > 1 else 2, **options),
+            lambda: kind("SpatialDropout")(0.5),
+            lambda: getattr(kr, f"SandwichConv{min(n, 2)}D")(
+                self.count(1, 2), 1, self.count(1, 2), self.pick(None, "relu"), **order
+            ),
+        ]
+
+    def recurrent(self, x):
+        width, gamma = self.pick(x.shape[-1] or 1, 1), kr.Lipschitz(self.pick(0.5, 2.0))
+        options = {"return_sequences": self.pick(True, True, False)}
+
+        def ren(**more):
+            return kr.REN(2, 2, width, gamma, initialization="random", **options, **more)
+
+        cells = [kr.RENCell(1, 2, 2, gamma), kr.R2DNCell(1, 2, [2], width, gamma)]
+        return self.pick(
+            lambda: ren(go_backwards=self.pick(True, False)),
+            lambda: kr.R2DN(1, 2, [2], width, gamma, **options),
+            lambda: L.RNN(self.pick(cells, cells[0]), **options),
+            lambda: L.Bidirectional(ren(), self.pick("concat", "sum", "ave", None)),
+        )()
+
+    def layer(self, x):
+        makers = self.any_rank(x)
+        if 3 <= len(x.shape) <= 5:
+            makers += 2 * self.spatial(x)
+        if len(x.shape) == 3:
+            makers.append(lambda: self.recurrent(x))
+        return self.pick(*makers)()
+
+    def input(self, like=None):
+        self.names += 1
+        sizes = [
+            self.pick(None, None, 1, 2, 4, 5) for _ in range(self.pick(0, 0, 1, 1, 1, 1, 2, 3))
+        ]
+        shape = like.shape[1:] if like is not None else (*sizes, self.pick(1, 1, 2, 3))
+        if like is not None and self.rng.random() < 0.15:
+            shape = self.pick((*shape, 1), (None, *shape[1:]))
+        dtype = "int32" if self.rng.random() < 0.04 else "float32"
+        return keras.Input(shape, dtype=dtype, name=f"{self.pick(*'abc')}{self.names}")
+
+    def arrange(self, items, keys, kinds):
+        """The items as a list, a tuple, or a dict that is sorted or ordered."""
+        kind = self.pick(*kinds)
+        if kind in (list, tuple):
+            return kind(items) if len(items) > 1 else items[0]
+        return kind((keys[k], items[k]) for k in self.rng.permutation(len(items)))
+
+    def nested(self, tensors, depth):
+        given = [self.pick(*tensors) for _ in range(self.count(1, 2))]
+        if len(given) == 1 and self.pick(True, False):
+            return keras.Sequential([self.layer(given[0]), self.layer(given[0])]), given[0]
+        inputs, dicts = [self.input(x) for x in given], (dict, collections.OrderedDict)
+        keys = [x.name for x in inputs]
+        structure = self.arrange(inputs, keys, (list, *dicts))
+        model = keras.Model(structure, self.outputs(self.grow(inputs, depth + 1)))
+        is_keyed = isinstance(structure, dict) or self.rng.random() < 0.2
+        return model, self.arrange(given, keys, dicts if is_keyed else (list, tuple))
+
+    def step(self, tensors, depth):
+        """A layer, and what to call it on."""
+        x, other = self.pick(tensors[-1], tensors[-1], self.pick(*tensors)), self.pick(*tensors)
+        move = self.pick(*["layer"] * 5, *["merge"] * 3, "shared", "structure", "nested")
+        if move == "merge":
+            kind = self.pick(
+                L.Add, L.Add, L.Subtract, L.Average, lambda: L.Concatenate(self.axis(x))
+            )
+            return kind(), self.pick([x, other], [other, x], (x, other, self.pick(*tensors)))
+        if move == "shared" and self.used:
+            layer, before = self.pick(*self.used)
+            return layer, keras.tree.map_structure(lambda _: self.pick(x, other), before)
+        if move == "structure":
+            layer = self.pick(L.Identity(), L.Dropout(0.5), L.Activation("linear"))
+            return layer, self.arrange([x, other], "ab", (list, dict))
+        if move == "nested" and depth < 2:
+            return self.nested(tensors, depth)
+        return self.layer(x), x
+
+    def grow(self, inputs, depth=0):
+        tensors = list(inputs)
+        for _ in range(self.count(1, 3) if depth else self.count(2, 7)):
+            with contextlib.suppress(Exception):  # Keras refused it.
+                layer, argument = self.step(tensors, depth)
+                outputs = keras.tree.flatten(layer(argument))
+                if all(
+                    0 not in y.shape and np.prod([n or 2 for n in y.shape]) < 600 for y in outputs
+                ):
+                    tensors += [outputs[k] for k in self.rng.permutation(len(outputs))]
+                    self.used.append((layer, argument))
+        return tensors
+
+    def outputs(self, tensors):
+        chosen = self.pick([tensors[-1]], [tensors[-1]], [tensors[-1], self.pick(*tensors)])
+        return self.arrange(chosen, "yz", (list, list, dict))
+
+    def classify(self, x):
+        """Adds a head. Returns it, and the value that parts the classes of a single output."""
+        if len(x.shape) > 2 and None in x.shape[1:]:
+            x = getattr(L, f"GlobalMaxPooling{len(x.shape) - 2}D")()(x)
+        classes, x = self.pick(1, 1, 2, 3), L.Rescaling(self.pick(1.0, 1.0, 30.0))(L.Flatten()(x))
+        squashes = {None: 0, "sigmoid": 0.5, "tanh": 0, "hard_sigmoid": 0.5, "softsign": 0}
+        if classes > 1:
+            squashes |= dict.fromkeys(["softmax", "log_softmax", "relu", "softplus", "gelu"])
+
+        def member(name):
+            if self.pick(True, False):
+                return self.dense(classes, name)(x)
+            return L.Activation(name)(self.dense(classes, None)(x))
+
+        name = self.pick(*squashes)
+        y, threshold = member(name), squashes[name]
+        if self.rng.random() < 0.2:
+            y = L.Average()([y, member(name)])
+        for _ in range(self.count(0, 2)):
+            ending = self.pick(
+                [L.Flatten()],
+                [L.Dropout(0.5)],
+                [L.Reshape((classes, 1)), L.Permute((2, 1)), L.Flatten()],
+                [L.RepeatVector(2), L.GlobalAveragePooling1D()],
+                [L.Rescaling(-1.0, 2 * (threshold or 0))],
+                [L.Softmax() if classes > 1 else L.Identity()],
+                [L.Rescaling(3.0, -1.0), L.ReLU()] if classes > 1 else [L.Identity()],
+            )
+            y = (keras.Sequential(ending) if len(ending) > 1 else ending[0])(y)
+        return y, threshold
+
+    def model(self, is_classifier):
+        """A model, and for a classifier the threshold of a single output."""
+        while True:
+            self.used, first = [], self.input()
+            more = [self.input(self.pick(first, None)) for _ in range(self.pick(0, 0, 1, 2))]
+            inputs = [first, *more]
+            structure = self.arrange(inputs, "cab", (list, dict, collections.OrderedDict))
+            with contextlib.suppress(Exception):
+                tensors = self.grow(inputs)
+                outputs, threshold = (
+                    self.classify(tensors[-1]) if is_classifier else (self.outputs(tensors), None)
+                )
+                return keras.Model(structure, outputs), threshold
