@@ -3,18 +3,19 @@
 The names in `__all__` are the whole public interface.
 """
 
+from keras_robust import _moved
 from keras_robust.certify._bound import lipschitz_bound
 from keras_robust.certify._empirical import empirical_lipschitz
 from keras_robust.certify._radius import certified_radius
 from keras_robust.certify._verify import verify
+from keras_robust.families._guarantees import IQC, Lipschitz, Passive
 from keras_robust.layers._base import freeze_explicit
-from keras_robust.layers._convolution import SandwichConv1D, SandwichConv2D
-from keras_robust.layers._dense import LBDNLayer, SandwichDense
-from keras_robust.layers._r2dn import R2DN, R2DNCell
-from keras_robust.layers._ren import REN, RENCell
+from keras_robust.layers.feedforward._convolution import SandwichConv1D, SandwichConv2D
+from keras_robust.layers.feedforward._dense import LBDNLayer, SandwichDense
+from keras_robust.layers.recurrent._r2dn import R2DN, R2DNCell
+from keras_robust.layers.recurrent._ren import REN, RENCell
 from keras_robust.losses import CertifiedCrossentropy
 from keras_robust.metrics import CertifiedAccuracy
-from keras_robust.parameterizations._guarantees import IQC, Lipschitz, Passive
 from keras_robust.serving import to_explicit
 
 __version__ = "0.1.0"
@@ -40,3 +41,5 @@ __all__ = [
     "to_explicit",
     "verify",
 ]
+
+_moved.keep_old_names()

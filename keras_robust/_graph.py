@@ -13,9 +13,18 @@ from keras_robust.backend import impl
 _HARMLESS_OVERRIDES = {"build", "get_config", "from_config", "compute_output_shape"}
 
 
+def _private(item: Any, name: str) -> Any:
+    if not hasattr(item, name):
+        raise ValueError(
+            f"Cannot look inside '{item.name}': Keras {keras.__version__} has no "
+            f"`{type(item).__name__}.{name}`. Upgrade keras_robust, or use an older Keras."
+        )
+    return getattr(item, name)
+
+
 def all_layers(layer: keras.layers.Layer) -> list[keras.layers.Layer]:
     """The layer and every layer inside it. Keras has no public way to list those of a layer."""
-    return layer._flatten_layers(include_self=True, recursive=True)
+    return _private(layer, "_flatten_layers")(include_self=True, recursive=True)
 
 
 def is_from_library(item: Any) -> bool:
@@ -57,7 +66,7 @@ def graph_of(layer: Any) -> Any:
         return None
     if not isinstance(layer, keras.Sequential):
         return layer
-    if layer._functional is None:
+    if _private(layer, "_functional") is None:
         raise ValueError(
             f"Model '{layer.name}' is not built. Start it with a `keras.Input`, or call it once."
         )
@@ -66,7 +75,7 @@ def graph_of(layer: Any) -> Any:
 
 def nodes(graph: Any) -> list[Any]:
     """Each call of a layer or operation, in an order in which its inputs come first."""
-    by_depth = graph._nodes_by_depth
+    by_depth = _private(graph, "_nodes_by_depth")
     found = [node for depth in sorted(by_depth, reverse=True) for node in by_depth[depth]]
     inputs = {id(tensor) for tensor in graph.inputs}
     return [node for node in found if not all(id(y) in inputs for y in node.outputs)]

@@ -1,5 +1,6 @@
 """Small tools for tests. None of them uses the package's internals."""
 
+import importlib.util
 import os
 import subprocess
 import sys
@@ -17,6 +18,9 @@ def only_on(*backends, reason):
     return pytest.mark.skipif(BACKEND not in backends, reason=reason)
 
 
+# The quickest backend that is installed. CI runs all three, and a user most likely one.
+_FIRST = "torch" if importlib.util.find_spec("torch") else BACKEND
+once = only_on(_FIRST, reason=f"does not depend on the backend, so it runs only on {_FIRST}")
 exports_saved_models = only_on("jax", "tensorflow", reason="Keras cannot export one from torch")
 
 

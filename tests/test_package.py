@@ -5,8 +5,11 @@ import keras_robust
 from tests.helpers import BACKEND, ROOT, run_python
 
 # Imports run from later parts to earlier ones only.
-ORDER = ["backend", "numerics", "parameterizations", "layers"]
+ORDER = ["_arguments", "backend", "_graph", "numerics", "dynamics", "certificates", "families"]
+ORDER += ["layers", "_margins", "losses", "metrics", "certify", "serving", "control"]
+ORDER += ["_moved", "__init__"]
 FRAMEWORKS = {"jax", "tensorflow", "torch"}
+OPTIONAL = {"control", "llvmlite", "matplotlib", "numba", "pandas"}
 
 
 def imports(path):
@@ -20,12 +23,24 @@ def imports(path):
 def test_imports_run_one_way_and_only_the_backend_names_a_framework():
     package = ROOT / "keras_robust"
     for path in package.rglob("*.py"):
-        part = path.relative_to(package).parts[0]
+        part = path.relative_to(package).parts[0].removesuffix(".py")
         for name in imports(path):
             assert name[:2] != ["keras", "src"], path
             assert name[0] not in FRAMEWORKS or part == "backend", path
-            if name[0] == "keras_robust" and part in ORDER and name[1] != "_arguments":
+            if name[0] == "keras_robust":
                 assert name[1] in ORDER[: ORDER.index(part) + 1], (path, name)
+                assert (part, name[1]) != ("certificates", "dynamics"), path
+
+
+def test_only_a_familys_own_files_name_it():
+    from keras_robust.families._family import _BY_NAME
+
+    for family in _BY_NAME.values():
+        own = family.__module__.rpartition(".")[2]
+        for path in (ROOT / "keras_robust").rglob("*.py"):
+            # Its layer has the same file name. Another family may be built on it.
+            if path.stem != own and path.parent.name != "families":
+                assert family.__name__ not in path.read_text(encoding="utf-8"), path
 
 
 def test_importing_loads_no_framework_beyond_those_that_keras_does():
@@ -35,7 +50,7 @@ def test_importing_loads_no_framework_beyond_those_that_keras_does():
     )
     added = json.loads(run_python("-c", code))
     assert "keras_robust" in added
-    assert not {name.split(".")[0] for name in added} & (FRAMEWORKS - {BACKEND})
+    assert not {name.split(".")[0] for name in added} & (FRAMEWORKS - {BACKEND} | OPTIONAL)
 
 
 def test_every_public_name_is_in_the_api_reference():

@@ -4,6 +4,8 @@ Never rewrite one. To add those of a new layer, list it in `zoo.py` and run
 `python -m tests.test_saved_files NAME`.
 """
 
+import gzip
+import pickle
 import sys
 
 import keras
@@ -31,6 +33,16 @@ def test_released_files_open_whole(name):
     from_weights.load_weights(FOLDER / f"{name}.weights.h5")
     for model in (keras.saving.load_model(FOLDER / f"{name}.keras"), from_weights):
         assert_close(model(known["x"]), known["y"], 1e-4)
+
+
+def test_released_pickles_load():
+    found = pickle.loads(gzip.decompress((FOLDER / "format_1.pickle.gz").read_bytes()))
+    assert all(item is getattr(kr, name) for name, item in found["names"].items())
+    assert found["guarantees"] == [kr.Lipschitz(2), kr.Passive(0.1), kr.IQC(-1, 0, 1)]
+    assert [len(weights) for weights in found["explicit"]] == [4, 2, 12, 13]
+    assert found["report"].ok and found["loss"].gamma == 2
+    for model, x, y in found["models"]:
+        assert_close(model(x), y, 1e-4)
 
 
 if __name__ == "__main__":

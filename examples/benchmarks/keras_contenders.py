@@ -22,7 +22,7 @@ def _recurrent(model: str, w: Workload) -> list:
     (states, neurons), features = w.sizes, w.inputs[-1]
     options = {"return_sequences": True}
     if model == "ours":
-        return [keras_robust.REN(states, neurons, w.outputs, **options)]
+        return [keras_robust.REN(states, neurons, w.outputs, activation=w.activation, **options)]
     if model == "cell":
         return [layers.RNN(keras_robust.RENCell(states, neurons, w.outputs), **options)]
     target = _ren_weights(w)

@@ -8,29 +8,27 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from workloads import SUITES, WORKLOADS
+from workloads import GENERATED_CONTENDERS, SUITES, WORKLOADS, Workload, generated
 
 
 class Contender:
-    def __init__(
-        self, workload: str, name: str, budget: float, stack: contextlib.ExitStack
-    ) -> None:
+    def __init__(self, name: str, budget: float, stack: contextlib.ExitStack) -> None:
         self.name, self.log = name, stack.enter_context(tempfile.TemporaryFile("w+"))  # noqa: SIM115
         command = [
             sys.executable,
             Path(__file__).with_name("worker.py"),
-            workload,
             name,
             str(budget),
         ]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self.log}
         self.process = stack.enter_context(subprocess.Popen(command, text=True, bufsize=1, **pipes))
 
-    def start(self) -> None:
-        print(file=self.process.stdin)
+    def start(self, workload: Workload) -> None:
+        print(json.dumps(workload), file=self.process.stdin)
         self.facts = self.answer()
         self.seconds: dict[str, list[float]] = {measure: [] for measure in self.facts["measures"]}
 
@@ -45,7 +43,7 @@ class Contender:
         for measure, seconds in self.seconds.items():
             if len(seconds) >= 3 and sum(seconds) > 3:
                 continue  # So slow that three turns must do.
-            print(measure, file=self.process.stdin)
+            print(json.dumps(measure), file=self.process.stdin)
             answer = self.answer()
             seconds.append(answer["seconds"])
             self.facts["memory"] = answer["memory"]
@@ -64,17 +62,42 @@ def is_installed(contender: str) -> bool:
     return importlib.util.find_spec(package) is not None
 
 
-def run(workload: str, names: list[str], rounds: int, budget: float) -> list[dict[str, Any]]:
+def run(workloads: list[Workload], names: list[str], rounds: int, budget: float) -> Iterator[list]:
+    """Each workload's rows. They share processes, so only the first's memory and start are fair."""
     with contextlib.ExitStack() as stack:
-        contenders = [Contender(workload, name, budget, stack) for name in names]
+        contenders = [Contender(name, budget, stack) for name in names]
         for contender in contenders:
             contender.answer()
-        for contender in contenders:
-            contender.start()
-        for _ in range(rounds):
+        for workload in workloads:
             for contender in contenders:
-                contender.take_turn()
-        return [contender.summary() for contender in contenders]
+                contender.start(workload)
+            for _ in range(rounds):
+                for contender in contenders:
+                    contender.take_turn()
+            yield [contender.summary() for contender in contenders]
+
+
+def compare_on_generated_shapes(args: argparse.Namespace) -> dict[str, Any]:
+    """Prints each shape's ratios to the first contender, then their geometric mean and worst."""
+    names = [name for name in args.contenders or GENERATED_CONTENDERS if is_installed(name)]
+    workloads, measures = generated(args.seed, args.shapes), ("train", "infer")
+    columns = [f"{name} {measure}" for measure in measures for name in names[1:]]
+    print(
+        f"| Inputs, states, neurons, outputs | Batch × steps | {names[0]}, ms", *columns, sep=" | "
+    )
+    shapes, timing = [], (2, 0) if args.quick else (5, 0.04)
+    for w, (peer, *rows) in zip(workloads, run(workloads, names, *timing), strict=True):
+        ratios = [row[m]["ms"] / peer[m]["ms"] for m in measures for row in rows]
+        shapes.append({"workload": w._asdict(), "ratios": dict(zip(columns, ratios, strict=True))})
+        label = f"| {w.inputs[2]}, {w.sizes[0]}, {w.sizes[1]}, {w.outputs}, {w.activation}"
+        times = ", ".join(f"{peer[m]['ms']:.3g}" for m in measures)
+        cells = f"{w.inputs[0]} × {w.inputs[1]}", times, *(f"{ratio:.2f}" for ratio in ratios)
+        print(label, *cells, sep=" | ", flush=True)
+    results: dict[str, Any] = {"shapes": shapes}
+    for name, reduce in {"geometric_mean": statistics.geometric_mean, "worst": max}.items():
+        results[name] = {c: reduce([shape["ratios"][c] for shape in shapes]) for c in columns}
+        print(f"| {name} | |", *(f"{x:.2f}" for x in results[name].values()), sep=" | ")
+    return results
 
 
 def table(rows: list[dict[str, Any]]) -> str:
@@ -116,8 +139,17 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--contenders", nargs="+", metavar="MODEL/ENGINE", help="default: all")
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))
     parser.add_argument("--quick", action="store_true", help="a tiny run, to check that it works")
+    text = "time this many RENs of generated shapes, and not the named workloads"
+    parser.add_argument("--shapes", type=int, default=0, metavar="COUNT", help=text)
+    parser.add_argument("--seed", type=int, default=0, help="of the generated shapes")
     args = parser.parse_args(argv)
     args.out.mkdir(parents=True, exist_ok=True)
+    if args.shapes < 0:
+        parser.error(f"expected --shapes to be at least 0, received {args.shapes}")
+    if args.shapes:
+        text = json.dumps(compare_on_generated_shapes(args), indent=2)
+        (args.out / "metrics.json").write_text(text + "\n")
+        return
 
     results = {}
     for name in [w for choice in args.only for w in SUITES.get(choice, [choice])]:
@@ -130,7 +162,7 @@ def main(argv: list[str] | None = None) -> None:
         if not names:
             parser.error(f"no contender to run on {name}; it has {', '.join(workload.contenders)}")
         rounds, budget = (2, 0) if args.quick else (15, 0.02) if workload.latency else (7, 0.06)
-        results[name] = run(name, names, rounds, budget)
+        [results[name]] = run([workload], names, rounds, budget)
         print(table(results[name]), flush=True)
         (args.out / "metrics.json").write_text(json.dumps(results, indent=2) + "\n")
 

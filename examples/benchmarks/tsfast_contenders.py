@@ -10,7 +10,7 @@ from workloads import Workload
 
 def prepare(model: str, engine: str, w: Workload, stack: contextlib.ExitStack) -> tuple[dict, int]:
     if w.family == "recurrent":
-        network = REN(w.inputs[-1], w.outputs, *w.sizes, act="relu", backend=engine)
+        network = REN(w.inputs[-1], w.outputs, *w.sizes, act=w.activation, backend=engine)
     else:
         network = LBDN(w.inputs[-1], w.outputs, w.sizes, act="relu")
     x, y = torch.randn(w.inputs), torch.randn(*w.inputs[:-1], w.outputs)

@@ -1,6 +1,7 @@
-"""One contender on one workload. It reads a measure's name, and answers with seconds per call."""
+"""One contender. It reads a workload to prepare, or the name of a measure to time."""
 
 import contextlib
+import gc
 import importlib
 import json
 import os
@@ -10,7 +11,7 @@ import sys
 import time
 from collections.abc import Callable
 
-from workloads import WORKLOADS
+from workloads import Workload
 
 
 def timed(function: Callable) -> float:
@@ -24,7 +25,7 @@ def peak_megabytes() -> float:
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def main(workload: str, contender: str, budget: str) -> None:
+def main(contender: str, budget: str) -> None:
     # Frameworks print, so answers get a channel of their own.
     answers = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)
@@ -35,23 +36,25 @@ def main(workload: str, contender: str, budget: str) -> None:
     )
     # Workers import side by side, and then start one at a time.
     print("{}", file=answers)
-    sys.stdin.readline()
-    imported, began = peak_megabytes(), time.perf_counter()
+    imported = peak_megabytes()
     with contextlib.ExitStack() as stack:
-        functions, weights = module.prepare(model, engine, WORKLOADS[workload], stack)
-        next(iter(functions.values()))()
-        first = time.perf_counter() - began
-        for function in functions.values():
-            function()
-        print(
-            json.dumps({"measures": [*functions], "weights": weights, "first": first}), file=answers
-        )
-        for line in sys.stdin:
-            durations = [timed(functions[line.strip()])]
-            while sum(durations) < float(budget):
-                durations.append(timed(functions[line.strip()]))
-            reply = {"seconds": statistics.median(durations), "memory": peak_megabytes() - imported}
-            print(json.dumps(reply), file=answers)
+        for request in map(json.loads, sys.stdin):
+            if isinstance(request, list):
+                stack.close()
+                began = time.perf_counter()
+                functions, weights = module.prepare(model, engine, Workload(*request), stack)
+                next(iter(functions.values()))()
+                first = time.perf_counter() - began
+                for function in functions.values():
+                    function()
+                gc.collect()
+                reply = {"measures": [*functions], "weights": weights, "first": first}
+            else:
+                durations = [timed(functions[request])]
+                while sum(durations) < float(budget):
+                    durations.append(timed(functions[request]))
+                reply = {"seconds": statistics.median(durations)}
+            print(json.dumps(reply | {"memory": peak_megabytes() - imported}), file=answers)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """What is timed, and by whom. A contender is named `model/engine`; the first is the reference."""
 
+import math
+import random
 from typing import NamedTuple
 
 
@@ -10,6 +12,7 @@ class Workload(NamedTuple):
     outputs: int
     contenders: tuple[str, ...]
     latency: bool = False  # Time single frozen calls, and not training.
+    activation: str = "relu"
 
 
 def _on(model: str, engines: str = "jax tensorflow torch") -> tuple[str, ...]:
@@ -49,3 +52,22 @@ SUITES = {
     },
 }
 WORKLOADS = {name: workload for suite in SUITES.values() for name, workload in suite.items()}
+
+GENERATED_CONTENDERS = ("tsfast/c", *_on("ours"))
+_MOST_WORK = 1e9  # Multiplications in a forward pass.
+
+
+def generated(seed: int, count: int) -> list[Workload]:
+    """RENs and batches of log-uniform sizes. Those that would take too long are drawn again."""
+    rng = random.Random(seed)
+    found: list[Workload] = []
+    while len(found) < count:
+        ranges = (1, 8), (1, 8), (2, 80), (4, 256), (1, 256), (1, 4096)
+        nu, ny, nx, nv, batch, steps = (
+            round(math.exp(rng.uniform(math.log(low), math.log(high)))) for low, high in ranges
+        )
+        activation = rng.choice(["relu", "tanh"])
+        if batch * steps * (nu + nx + nv) * (ny + nx + nv) <= _MOST_WORK:
+            shapes = (batch, steps, nu), (nx, nv), ny
+            found.append(Workload("recurrent", *shapes, GENERATED_CONTENDERS, False, activation))
+    return found

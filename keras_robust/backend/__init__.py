@@ -1,27 +1,36 @@
-"""Private: the only place that names TensorFlow, JAX or torch.
+"""Private: the only place that names TensorFlow, JAX or torch. `_protocol.py` is the interface.
 
 The array functions are the framework's own, not `keras.ops`, for three reasons. `keras.ops` rounds
 float64 to float32 on JAX and torch by default, it cannot ask for full-precision products, and its
-cost for each call is larger than most steps of a conversion. `_jax.py` documents the interface.
+cost for each call is larger than most steps of a conversion.
 """
-
-from typing import Any
 
 import keras
 
-__all__ = ["Tensor", "impl"]
+from keras_robust.backend._inverse import inverse_tangent
+from keras_robust.backend._protocol import Backend, Routine, Tensor
 
-Tensor = Any
+__all__ = ["Routine", "Tensor", "impl", "inverse_tangent"]
 
-impl: Any
-if keras.backend.backend() == "jax":
-    from keras_robust.backend import _jax as impl
-elif keras.backend.backend() == "tensorflow":
-    from keras_robust.backend import _tensorflow as impl
-elif keras.backend.backend() == "torch":
-    from keras_robust.backend import _torch as impl
-else:
+
+def _load() -> Backend:
+    name = keras.backend.backend()
+    if name == "jax":
+        from keras_robust.backend import _jax
+
+        return _jax
+    if name == "tensorflow":
+        from keras_robust.backend import _tensorflow
+
+        return _tensorflow
+    if name == "torch":
+        from keras_robust.backend import _torch
+
+        return _torch
     raise ImportError(
         "keras_robust needs the 'tensorflow', 'jax' or 'torch' backend; set KERAS_BACKEND. "
-        f"Received: backend={keras.backend.backend()!r}"
+        f"Received: backend={name!r}"
     )
+
+
+impl = _load()

@@ -93,7 +93,8 @@ def _scaling(arrays: Callable[[Any, Shape | None], tuple], **assumptions: Any) -
         in_float32 = isinstance(layer, layers.BatchNormalization)
         return gain(layer, shape) * (1 if in_float32 else _rounding(layer))
 
-    return Rule(rounded_gain, result, **{"role": Role.POINTWISE} | assumptions)
+    assumptions.setdefault("role", Role.POINTWISE)
+    return Rule(rounded_gain, result, **assumptions)
 
 
 def _rescaling(layer: Any, shape: Shape | None) -> tuple:

@@ -114,7 +114,7 @@ def _up_sampling(layer: Any, shape: Shape | None) -> float:
 
 
 def _in_each_rank(name: str, **parts: Any) -> dict[type, Rule]:
-    parts = {"integers": "moves", "role": Role.SELECTS} | parts
+    parts = {"integers": "moves", "role": Role.SELECTS, **parts}
     return {getattr(layers, f"{name}{n}D"): Rule(rank=n + 1, **parts) for n in (1, 2, 3)}
 
 

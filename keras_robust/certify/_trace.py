@@ -243,8 +243,9 @@ def _both_ways(layer: Any, source: Signal, path: str) -> Any:
         both[1] = Signal(both[1].shape, dtype, path, (both[1],), flip, role=Role.MOVES)
     if mode is None:
         return both
-    shapes, step = [only_signal(one).shape for one in both], {"dtype": dtype, "path": path}
-    if None in shapes:
+    shapes = [one.shape for one in both if one.shape is not None]
+    step = {"dtype": dtype, "path": path}
+    if len(shapes) < 2:
         raise NoBound("the shape of its output is unknown")
     if mode == "concat":
         step["run"] = lambda *parts: ops.concatenate(parts, -1)

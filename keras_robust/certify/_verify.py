@@ -9,9 +9,9 @@ import keras
 
 from keras_robust import _arguments, _graph
 from keras_robust._graph import all_layers
+from keras_robust.certificates._result import Certificate, all_finite
 from keras_robust.numerics._activations import get_activation
 from keras_robust.numerics._linalg import to_float64
-from keras_robust.parameterizations._certificates import Certificate, all_finite
 
 
 @dataclasses.dataclass(frozen=True)

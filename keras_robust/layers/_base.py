@@ -11,12 +11,12 @@ import numpy as np
 from keras_robust import _arguments
 from keras_robust._graph import all_layers
 from keras_robust.backend import Tensor, impl
+from keras_robust.certificates._result import Certificate
+from keras_robust.families._gain import gamma_from_log
+from keras_robust.families._sandwich import scales
 from keras_robust.layers._freeze import freeze, frozen_conversion
 from keras_robust.numerics._activations import keeps_float64
 from keras_robust.numerics._linalg import dtype_name, to_float64
-from keras_robust.parameterizations._certificates import Certificate
-from keras_robust.parameterizations._gain import gamma_from_log
-from keras_robust.parameterizations._sandwich import d_limit
 
 register = keras.saving.register_keras_serializable(package="keras_robust")
 
@@ -121,13 +121,15 @@ class RobustLayer(keras.layers.Layer):
     def _kernels(self) -> Any:
         if held := frozen_conversion(self):
             return held.kernels
-        return impl.hoist(lambda: self._to_kernels(self.explicit()), self._values())
+        return self._kernels_of(self.explicit())
+
+    def _kernels_of(self, explicit: Any) -> Any:
+        with impl.full_precision():
+            return impl.hoist(lambda: self._to_kernels(explicit), self._values())
 
     def _scales(self, dtype: str) -> list[np.ndarray]:
-        """Ψ for each sandwich layer inside, which is the hint that their certificate needs."""
-        limit = d_limit(dtype)
         found = [d for name, d in self._direct.items() if name.partition("_")[0] == "d"]
-        return [np.exp(np.clip(d, -limit, limit)) for d in to_float64(found)]
+        return scales(to_float64(found), dtype)
 
     def _current_gamma(self) -> float | None:
         if "log_gamma" in self._direct:

@@ -17,7 +17,7 @@ class Conversion:
     def __init__(self, layer: Any, values: Sequence[Tensor], stamp: Any) -> None:
         self._values, self.stamp = values, stamp
         self.explicit = layer._convert_now()
-        self.kernels = impl.hoist(lambda: layer._to_kernels(self.explicit), values)
+        self.kernels = layer._kernels_of(self.explicit)
         tensors = keras.tree.flatten((self.explicit, self.kernels))
         stamp.watch([tensor for tensor in tensors if tensor is not None])
 

@@ -1,1 +1,1 @@
-"""Private: the Cayley transform, linear algebra, the solvers and the activation check."""
+"""Private: the Cayley transform, linear algebra, and the activation check."""

@@ -45,7 +45,7 @@ def as_function(activation: Callable) -> Callable[[Tensor], Tensor]:
     """The cheapest form of the activation, which also leaves the dtype alone."""
     if isinstance(activation, keras.layers.Layer):
         return activation.call
-    return impl.ACTIVATIONS.get(builtin_name(activation), activation)
+    return impl.ACTIVATIONS.get(builtin_name(activation) or "", activation)
 
 
 def keeps_float64(activation: Callable) -> bool:

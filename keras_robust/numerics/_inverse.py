@@ -5,11 +5,12 @@ pivoting between them. On a CPU that is several times faster than the frameworks
 it is inaccurate for large, nearly low-rank matrices. So each result is tested before it is used.
 """
 
+import functools
 import math
 
 import numpy as np
 
-from keras_robust.backend import Tensor, impl
+from keras_robust.backend import Tensor, impl, inverse_tangent
 from keras_robust.numerics._linalg import dtype_name, identity_like, machine_epsilon
 
 _BLOCK_SIZES = (128, 16)
@@ -58,10 +59,7 @@ def _tested_inverse(matrix: Tensor) -> Tensor:
     return impl.choose(_is_accurate(matrix, fast), lambda: fast, lambda: impl.inverse(matrix))
 
 
-_with_rules = impl.with_tangent(
-    _tested_inverse,
-    lambda _, inverse, tangents: -impl.matmul(impl.matmul(inverse, tangents[0]), inverse),
-)
+_with_rules = impl.with_tangent(_tested_inverse, functools.partial(inverse_tangent, impl))
 
 
 def block_inverse(matrix: Tensor) -> Tensor:

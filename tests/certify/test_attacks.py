@@ -13,7 +13,7 @@ from keras_robust.certify._merge_rules import KINDS
 from keras_robust.certify._trace import RULES
 from tests.certify import attacks
 from tests.certify.graphs import Generator
-from tests.helpers import BACKEND, only_on, sequential
+from tests.helpers import BACKEND, once, sequential
 
 # Each backend takes other seeds, and fewer the more it has to compile.
 SEEDS = {"torch": range(400), "tensorflow": range(400, 480), "jax": range(480, 504)}[BACKEND]
@@ -26,7 +26,7 @@ def test_no_certificate_is_false(half):
     assert collections.Counter(results.values())["held"] >= len(results) / 2
 
 
-@only_on("torch", reason="does not depend on the backend")
+@once
 @pytest.mark.filterwarnings("ignore")
 def test_the_generator_makes_every_layer_that_has_a_rule():
     ours = [kind for kind in map(vars(kr).get, kr.__all__) if hasattr(kind, "explicit")]

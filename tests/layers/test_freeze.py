@@ -235,3 +235,38 @@ def test_exporting_inside_a_block(policy, tmp_path):
 def test_only_layers_can_be_frozen():
     with pytest.raises(ValueError, match=f"Received: model='{BACKEND}'"):
         kr.freeze_explicit(BACKEND)
+
+
+def fused_step(layer):
+    import torch
+
+    for parameter in layer.parameters():
+        parameter.grad = torch.ones_like(parameter)
+    torch.optim.Adam(layer.parameters(), 0.1, fused=True).step()
+
+
+@only_on("torch", reason="only torch's tensors can be written to")
+@pytest.mark.parametrize("name", MAIN)
+@pytest.mark.parametrize(
+    "write", [fused_step, lambda layer: layer.weights[0].value.data.view(-1)[-1:].add_(1)]
+)
+def test_writes_that_autograd_misses_are_seen(name, write):
+    model, x = model_of(name), samples(name)
+    with kr.freeze_explicit(model):
+        before = numpy(model(x))
+        write(model)
+        inside = numpy(model(x))
+    assert_close(inside, model(x))
+    assert abs(inside - before).max() > 1e-4
+
+
+@only_on("torch", reason="only torch's tensors can be written to")
+@pytest.mark.parametrize("name", MAIN)
+def test_writing_to_explicit_weights_changes_nothing(name):
+    model, x = model_of(name), samples(name)
+    expected = numpy(model(x))
+    with kr.freeze_explicit(model):
+        for part in keras.tree.flatten(robust_layer(model).explicit()):
+            part.data.add_(100)
+        assert_close(model(x), expected)
+        assert kr.verify(model)

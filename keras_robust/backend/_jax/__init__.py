@@ -1,0 +1,55 @@
+"""The JAX backend."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from keras_robust.backend._jax._arrays import *  # noqa: F403
+from keras_robust.backend._jax._arrays import cast
+from keras_robust.backend._jax._gradients import pullback as pullback
+from keras_robust.backend._jax._gradients import run_loop as run_loop
+from keras_robust.backend._jax._gradients import slopes as slopes
+from keras_robust.backend._jax._gradients import with_gradient as with_gradient
+from keras_robust.backend._jax._gradients import with_tangent as with_tangent
+from keras_robust.backend._jax._linalg import cholesky as cholesky
+from keras_robust.backend._jax._linalg import inverse as inverse
+from keras_robust.backend._jax._tracing import Stamp as Stamp
+from keras_robust.backend._jax._tracing import hoist as hoist
+from keras_robust.backend._protocol import Tensor
+
+COMPILES_LOOPS = True
+ACTIVATIONS = {"relu": jax.nn.relu, "sigmoid": jax.nn.sigmoid, "tanh": jnp.tanh}
+
+choose = lax.cond
+compiled = jax.jit
+eagerly = jax.core.eval_context
+read = cast
+
+
+def full_precision() -> contextlib.AbstractContextManager:
+    return contextlib.nullcontext()  # Each product asks for it.
+
+
+def equality_test(x: Tensor) -> Callable[[Tensor, Tensor], bool]:
+    return lambda a, b: False
+
+
+def has_hooks(layer: Any) -> bool:
+    return False
+
+
+def inverts_slowly(size: int) -> bool:
+    # From this size on, OpenBLAS starts threads, which then compete with XLA's.
+    return size >= 32 and jax.default_backend() == "cpu"
+
+
+def scan(step: Callable, carry: Tensor, sequences: tuple, reverse: bool = False) -> tuple:
+    return lax.scan(step, carry, sequences, reverse=reverse)
+
+
+def fuse(function: Callable) -> Callable:
+    return jax.jit(function, static_argnums=0)

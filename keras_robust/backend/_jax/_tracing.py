@@ -1,0 +1,49 @@
+"""What depends on how JAX is tracing. If a private attribute goes, only speed is lost."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import keras
+from jax.extend import core
+
+from keras_robust.backend._protocol import Tensor
+
+
+def is_exporting(context: Any) -> bool:
+    """Whether a program is being lowered for export. If that cannot be told, it says yes."""
+    parameters = getattr(context.module_context, "lowering_parameters", None)
+    return getattr(parameters, "for_export", True)
+
+
+def _is_finding_shapes() -> bool:
+    with keras.SymbolicScope() as scope:
+        return getattr(scope, "original_scope", None) is not None
+
+
+def hoist(function: Callable, values: Sequence[Tensor]) -> Any:
+    # `lax.scan` moves loop-invariant work out of the forward pass, but not out of the gradient.
+    owners = [getattr(v, "_trace", None) for v in values if isinstance(v, jax.core.Tracer)]
+    scope: Any = contextlib.nullcontext()
+    if not owners:
+        # Running it would mean compiling it, which Keras's search for shapes does not need.
+        scope = scope if _is_finding_shapes() else jax.core.eval_context()
+    elif owners[0] is not None and all(owner is owners[0] for owner in owners):
+        scope = core.set_current_trace(owners[0])
+    with scope:
+        return function()
+
+
+class Stamp:
+    """The same objects are enough: arrays are immutable, and a new trace brings new tracers."""
+
+    def __init__(self, values: Sequence[Tensor]) -> None:
+        is_traced = any(isinstance(value, jax.core.Tracer) for value in values)
+        self.is_eager = not is_traced and not _is_finding_shapes()
+
+    def holds(self) -> bool:
+        return True
+
+    def watch(self, tensors: Sequence[Tensor]) -> None:
+        pass

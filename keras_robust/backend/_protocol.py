@@ -1,0 +1,177 @@
+"""What each backend provides. The members are a module's own, so they take no `self`."""
+
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+Tensor = Any
+
+
+class Routine(NamedTuple):
+    """A function with a hand-written gradient. Each part takes a hashable first, then tensors."""
+
+    evaluate: Callable[..., tuple]  # (static, *inputs) -> outputs
+    record: Callable[..., tuple]  # (static, *inputs) -> (outputs, residuals)
+    backward: Callable[..., tuple]  # (static, inputs, residuals, cotangents) -> gradients
+    plain: Callable[..., tuple]  # As `evaluate`, in operations that autodiff can follow.
+
+
+class Loop(Hashable, Protocol):
+    """A hashable computation with two routes, which agree to rounding."""
+
+    @property
+    def has_kernel(self) -> bool: ...
+
+    def shapes(self, *inputs: Sequence[Any]) -> list[tuple]:
+        """The outputs' shapes, from the inputs'. All have the first input's dtype."""
+
+    def portable(self, *inputs: Tensor) -> tuple:
+        """The outputs, in the backend's own operations."""
+
+    def kernel(self, outputs: Sequence[np.ndarray], *inputs: np.ndarray) -> None:
+        """Fills in the outputs, on the CPU."""
+
+
+class Stamp(Protocol):
+    """Tells whether tensors computed from some variables' values may still be used.
+
+    The caller checks that the values are the same objects.
+    """
+
+    is_eager: bool  # Whether the tensors belong to no trace, and so may be kept when one ends.
+
+    def holds(self) -> bool: ...
+
+    def watch(self, tensors: Sequence[Tensor]) -> None:
+        """Is shown the tensors that were computed."""
+
+
+class Arrays(Protocol):
+    """Operations that mean what NumPy's do, unless they say otherwise."""
+
+    def absolute(self, x: Tensor, /) -> Tensor: ...
+    def argmax(self, vector: Tensor, /) -> Tensor: ...
+    def cast(self, x: Tensor, dtype: Any, /) -> Tensor: ...
+    def clip(self, x: Tensor, low: Any, high: Any, /) -> Tensor: ...
+    def concatenate(self, parts: Sequence[Tensor], axis: int, /) -> Tensor: ...
+    def constant(self, array: Any, dtype: Any, /) -> Tensor: ...
+    def exp(self, x: Tensor, /) -> Tensor: ...
+    def flip(self, x: Tensor, axis: int, /) -> Tensor: ...
+    def identity(self, size: int, like: Tensor, /) -> Tensor: ...
+    def pad(self, x: Tensor, widths: Sequence[tuple[int, int]], /) -> Tensor: ...
+    def permute(self, x: Tensor, axes: Sequence[int], /) -> Tensor: ...
+    def reshape(self, x: Tensor, shape: Sequence[Any], /) -> Tensor: ...
+    def sqrt(self, x: Tensor, /) -> Tensor: ...
+    def stop_gradient(self, x: Tensor, /) -> Tensor: ...
+    def total(self, x: Tensor, axis: Any = ..., /) -> Tensor: ...
+    def where(self, condition: Tensor, a: Tensor, b: Tensor, /) -> Tensor: ...
+    def zeros_like(self, x: Tensor, /) -> Tensor: ...
+
+    def split(self, x: Tensor, sizes: Sequence[int], axis: int, /) -> Sequence[Tensor]:
+        """Into parts of these sizes."""
+
+    def copy(self, x: Tensor, /) -> Tensor:
+        """A differentiable copy, if tensors can be written to."""
+
+    def dense(self, x: Tensor, /) -> Tensor:
+        """The tensor, with its zeros filled in if it is sparse."""
+
+    def length(self, x: Tensor, /) -> Any:
+        """The size of axis 0, which may be unknown until the program runs."""
+
+    def get_item(self, x: Tensor, index: Tensor, axis: int = 0, /) -> Tensor: ...
+    def set_item(self, x: Tensor, index: Tensor, item: Tensor, /) -> Tensor: ...
+
+    def repeat(self, count: Any, body: Callable, value: Any, /) -> Any:
+        """A rolled loop of `value = body(index, value)`."""
+
+    # These act on the last two axes, and their products are in full precision.
+
+    def matmul(self, a: Tensor, b: Tensor, /) -> Tensor: ...
+    def transpose(self, x: Tensor, /) -> Tensor: ...
+    def diagonal(self, x: Tensor, /) -> Tensor: ...
+    def strictly_lower(self, x: Tensor, /) -> Tensor: ...
+    def times_transpose(self, x: Tensor, matrix: Tensor, /) -> Tensor: ...
+    def transpose_times(self, matrix: Tensor, x: Tensor, /) -> Tensor: ...
+
+    def add_product(self, x: Tensor, a: Tensor, b: Tensor, /) -> Tensor:
+        """`x + a @ b`."""
+
+    def frobenius_norm(self, x: Tensor, /) -> Tensor:
+        """Of each matrix, as a 1×1 one."""
+
+    def matmul_each(self, matrix: Tensor, stack: Tensor, /) -> Tensor:
+        """`matrix @ item` for each item of a stack."""
+
+    def sum_of_outer_products(self, a: Tensor, b: Tensor, /) -> Tensor:
+        """Contracts the two leading axes: (t, b, i), (t, b, j) -> (i, j)."""
+
+
+class Backend(Arrays, Protocol):
+    COMPILES_LOOPS: bool  # If not, every operation of every turn costs a call from Python.
+    ACTIVATIONS: dict[str, Any]  # The cheapest forms of some of Keras's.
+
+    @property
+    def Stamp(self) -> Callable[[Sequence[Tensor]], Stamp]: ...
+
+    def read(self, value: Any, dtype: Any, /) -> Tensor:
+        """The value of a variable, as a tensor of the given dtype."""
+
+    def has_hooks(self, layer: Any, /) -> bool:
+        """Whether the framework may run a user's code around the layer's `call`."""
+
+    def inverse(self, x: Tensor, /) -> Tensor: ...
+    def cholesky(self, x: Tensor, /) -> Tensor: ...
+
+    def inverts_slowly(self, size: int, /) -> bool:
+        """Whether `inverse` loses to a few dozen products here, for one matrix of this size."""
+
+    def choose(self, condition: Tensor, if_true: Callable, if_false: Callable, /) -> Any: ...
+
+    def scan(
+        self, step: Callable, carry: Tensor, sequences: tuple, reverse: bool = ..., /
+    ) -> tuple:
+        """Runs `carry, outputs = step(carry, slices)` along axis 0, and stacks each of `outputs`.
+
+        Unlike `keras.ops.scan` on TensorFlow, the outputs need not have the carry's shape.
+        """
+
+    def equality_test(self, x: Tensor, /) -> Callable[[Tensor, Tensor], bool]:
+        """A test that tensors like `x` are equal. Where their values are unknown, it says no."""
+
+    def run_loop(self, loop: Loop, /, *inputs: Tensor) -> tuple:
+        """Takes the loop's kernel if it has one and a callback is safe here, and else compiles it.
+
+        A callback is never safe in a program that may be exported. Do not differentiate this.
+        """
+
+    def slopes(self, function: Callable, x: Tensor, /) -> Tensor:
+        """The derivative of an elementwise function at each element."""
+
+    def pullback(
+        self, function: Callable, inputs: Sequence[Tensor], cotangents_of: Callable, /
+    ) -> tuple:
+        """The cotangents chosen for `function(inputs)`, a list, and the inputs' gradients."""
+
+    def with_tangent(self, function: Callable, tangent: Callable, /) -> Callable:
+        """Offers a cheaper derivative, `tangent(inputs, output, tangents)`, to be transposed."""
+
+    def with_gradient(self, routine: Routine, /) -> Callable:
+        """The routine as one function. All other derivatives come from its plain form."""
+
+    def eagerly(self) -> AbstractContextManager:
+        """Inside, work on known values runs at once, even while a model is being traced."""
+
+    def full_precision(self) -> AbstractContextManager:
+        """Inside, products keep their operands' precision, whatever the caller has asked for."""
+
+    def compiled(self, function: Callable, /) -> Callable:
+        """Compiles a function of tensors, with the weights as they are now."""
+
+    def fuse(self, function: Callable, /) -> Callable:
+        """Marks `function(hashable, *tensors)` as worth running as one unit in eager mode."""
+
+    def hoist(self, function: Callable, values: Sequence[Tensor], /) -> Any:
+        """Calls `function()`, which depends on `values` alone, outside any loop being traced."""

@@ -1,0 +1,54 @@
+"""The TensorFlow backend."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import tensorflow as tf
+
+from keras_robust.backend._protocol import Tensor
+from keras_robust.backend._tensorflow._arrays import *  # noqa: F403
+from keras_robust.backend._tensorflow._gradients import pullback as pullback
+from keras_robust.backend._tensorflow._gradients import slopes as slopes
+from keras_robust.backend._tensorflow._gradients import with_gradient as with_gradient
+from keras_robust.backend._tensorflow._gradients import with_tangent as with_tangent
+from keras_robust.backend._tensorflow._linalg import inverse as inverse
+from keras_robust.backend._tensorflow._linalg import inverts_slowly as inverts_slowly
+from keras_robust.backend._tensorflow._loops import run_loop as run_loop
+from keras_robust.backend._tensorflow._loops import scan as scan
+from keras_robust.backend._tensorflow._stamp import Stamp as Stamp
+
+COMPILES_LOOPS = True
+ACTIVATIONS = {"relu": tf.nn.relu, "sigmoid": tf.sigmoid, "tanh": tf.tanh}
+
+cholesky = tf.linalg.cholesky
+choose = tf.cond
+eagerly = tf.init_scope
+
+
+def compiled(function: Callable) -> Callable:
+    return tf.function(function, autograph=False)
+
+
+def full_precision() -> contextlib.AbstractContextManager:
+    return contextlib.nullcontext()  # TensorFlow has only a global switch.
+
+
+def equality_test(x: Tensor) -> Callable[[Tensor, Tensor], bool]:
+    return lambda a, b: False
+
+
+def read(value: Any, dtype: str) -> Tensor:
+    return tf.cast(tf.convert_to_tensor(value), dtype)
+
+
+def has_hooks(layer: Any) -> bool:
+    return False
+
+
+def fuse(function: Callable) -> Callable:
+    return function
+
+
+def hoist(function: Callable, values: Sequence[Tensor]) -> Any:
+    return function()

@@ -1,0 +1,37 @@
+"""Tells when a frozen conversion has gone stale."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import tensorflow as tf
+
+from keras_robust.backend._protocol import Tensor
+from keras_robust.backend._tensorflow import _private
+
+
+def _unchanged(old: Tensor, new: Tensor) -> bool:
+    # A read shares the variable's buffer, and while it is held, any update moves to a new buffer.
+    if "CPU" in old.device and np.may_share_memory(memoryview(old), memoryview(new)):
+        return True
+    return bool(tf.reduce_all(old == new))
+
+
+class Stamp:
+    def __init__(self, values: Sequence[Tensor]) -> None:
+        self._values = values
+        self._graph = _private.current_graph()
+        self._reads = [tf.convert_to_tensor(value) for value in values]
+        self.is_eager = self._graph is None
+
+    def holds(self) -> bool:
+        if _private.outside_loops(_private.current_graph(), self._graph) is not self._graph:
+            return False
+        if not self.is_eager and not _private.may_be_recording():
+            return True
+        reads = [tf.convert_to_tensor(value) for value in self._values]
+        if _private.has_newer_tape(self._reads, reads):
+            return False  # That tape has not seen the conversion.
+        return not self.is_eager or all(map(_unchanged, self._reads, reads))
+
+    def watch(self, tensors: Sequence[Tensor]) -> None:
+        pass

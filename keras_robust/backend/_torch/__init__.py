@@ -1,0 +1,79 @@
+"""The torch backend."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import keras
+import torch
+
+from keras_robust.backend._protocol import Tensor
+from keras_robust.backend._torch._arrays import *  # noqa: F403
+from keras_robust.backend._torch._arrays import cast
+from keras_robust.backend._torch._gradients import pullback as pullback
+from keras_robust.backend._torch._gradients import run_loop as run_loop
+from keras_robust.backend._torch._gradients import slopes as slopes
+from keras_robust.backend._torch._gradients import with_gradient as with_gradient
+from keras_robust.backend._torch._gradients import with_tangent as with_tangent
+from keras_robust.backend._torch._modes import full_precision as full_precision
+from keras_robust.backend._torch._modes import has_values
+from keras_robust.backend._torch._stamp import Stamp as Stamp
+
+COMPILES_LOOPS = False
+ACTIVATIONS = {"relu": torch.relu, "sigmoid": torch.sigmoid, "tanh": torch.tanh}
+
+read = cast
+
+
+def has_hooks(layer: Any) -> bool:
+    return any(getattr(layer, name, True) for name in ("_forward_hooks", "_forward_pre_hooks"))
+
+
+def choose(condition: Tensor, if_true: Callable, if_false: Callable) -> Any:
+    return if_true() if condition else if_false()
+
+
+def equality_test(x: Tensor) -> Callable[[Tensor, Tensor], bool]:
+    if x.is_meta:
+        return lambda a, b: True  # Keras is only finding shapes.
+    return torch.equal if has_values(x) else lambda a, b: False
+
+
+def inverse(x: Tensor) -> Tensor:
+    # The `_ex` forms give NaN for NaN weights, as other layers do, and never wait for the device.
+    return torch.linalg.inv_ex(x).inverse
+
+
+def cholesky(x: Tensor) -> Tensor:
+    return torch.linalg.cholesky_ex(x).L
+
+
+def scan(step: Callable, carry: Tensor, sequences: tuple, reverse: bool = False) -> tuple:
+    if carry.is_meta:  # Keras is only finding shapes, and one step gives them.
+        carry, outputs = step(carry, tuple(x[0] for x in sequences))
+        return carry, tuple(y.expand(len(sequences[0]), *y.shape) for y in outputs)
+    order = -1 if reverse else 1
+    results = []
+    for slices in list(zip(*(x.unbind() for x in sequences), strict=True))[::order]:
+        carry, outputs = step(carry, slices)
+        results.append(outputs)
+    return carry, tuple(torch.stack(y) for y in zip(*results[::order], strict=True))
+
+
+def eagerly() -> Any:
+    # Keras builds models on the "meta" device, where tensors have no values.
+    return keras.device("cpu")
+
+
+def compiled(function: Callable) -> Callable:
+    return function
+
+
+def inverts_slowly(size: int) -> bool:
+    return False
+
+
+def hoist(function: Callable, values: Sequence[Tensor]) -> Any:
+    return function()
+
+
+fuse = compiled

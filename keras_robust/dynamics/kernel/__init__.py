@@ -1,0 +1,46 @@
+"""The compiled CPU kernel. Numba is imported only when a loop first needs it."""
+
+import functools
+import importlib
+import importlib.util
+import os
+from collections.abc import Sequence
+
+import numpy as np
+
+from keras_robust import _arguments
+from keras_robust.dynamics._program import Program
+
+SWITCH = "KERAS_ROBUST_KERNEL"
+ACTIVATIONS = ("elu", "leaky_relu", "relu", "sigmoid", "softplus", "tanh")
+
+
+@functools.cache
+def is_installed() -> bool:
+    try:
+        return not importlib.import_module("numba").config.DISABLE_JIT
+    except ImportError:
+        return False
+
+
+def serves(activation: str | None) -> bool:
+    setting = os.environ.get(SWITCH) or "auto"
+    if setting not in ("auto", "off"):
+        raise _arguments.refuse(SWITCH, setting, "'auto' or 'off'")
+    return setting == "auto" and activation in ACTIVATIONS and is_installed()
+
+
+def run(
+    program: Program,
+    matrices: Sequence[np.ndarray],
+    activation: str | None,
+    drive: np.ndarray,
+    start: np.ndarray,
+    keep: Sequence[np.ndarray],
+    saved: np.ndarray | None,
+    outputs: Sequence[np.ndarray],
+) -> None:
+    """Fills `outputs` with what the portable `run` returns. An adjoint reads `saved` history."""
+    from keras_robust.dynamics.kernel import _launch
+
+    _launch.run(program, matrices, activation, drive, start, keep, saved, outputs)

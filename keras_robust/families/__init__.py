@@ -1,0 +1,1 @@
+"""Private: each kind of model's direct parameters, start and conversion, and the guarantees."""

@@ -1,0 +1,1 @@
+"""Private: the layers that act on each sample at once."""

@@ -1,0 +1,1 @@
+"""Private: the cells, and the layers that run them over sequences."""

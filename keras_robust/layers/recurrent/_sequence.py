@@ -1,0 +1,123 @@
+"""The recurrent layer that runs a robust cell over whole sequences."""
+
+import contextlib
+import inspect
+from collections.abc import Mapping
+from typing import Any, Self
+
+import keras
+import numpy as np
+
+from keras_robust import _arguments
+from keras_robust.backend import Tensor, impl
+from keras_robust.families._linear_system import LinearSystem
+from keras_robust.layers.recurrent._cell import system_arguments, with_guarantee
+
+
+def _hold_previous(previous: Tensor, slices: tuple) -> tuple:
+    output, keep = slices
+    held = impl.where(keep, output, previous)
+    return held, (held,)
+
+
+class RobustRNN(keras.layers.RNN):
+    """Converts once for each sequence. Its config is its cell's, flattened, as `GRU`'s is."""
+
+    _cell_class: Any
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        if kwargs.pop("unroll", False):
+            raise _arguments.refuse("unroll", True, "False: this layer has its own rolled loop")
+        names = {*inspect.signature(self._cell_class.__init__).parameters} - {"kwargs"}
+        for_cell = {name: kwargs.pop(name) for name in names & {*kwargs}}
+        shared = {name: kwargs[name] for name in ("dtype", "trainable") if name in kwargs}
+        super().__init__(self._cell_class(*args, **for_cell, **shared), **kwargs)
+        self.input_spec = keras.InputSpec(ndim=3)
+        self.supports_masking = True
+
+    def inner_loop(
+        self, sequences: Tensor, initial_state: Any, mask: Any, training: bool = False
+    ) -> tuple:
+        def time_major(x: Tensor) -> Tensor:
+            x = impl.permute(x, (1, 0, 2))
+            return impl.flip(x, 0) if self.go_backwards else x
+
+        if self.stateful:
+            # On torch the stored state is overwritten in place, but the gradient needs its value.
+            initial_state = [state + 0 for state in initial_state]
+        inputs, mask = time_major(sequences), keras.tree.flatten(mask)[0]
+        if mask is None:
+            outputs, state = self.cell._run(inputs, initial_state)
+        else:
+            keep = impl.cast(mask, "bool")
+            keep = time_major(keep if len(keep.shape) == 3 else keep[..., None])
+            # Padding may hold anything, NaN included.
+            inputs = impl.where(keep, inputs, impl.zeros_like(inputs))
+            weight = impl.cast(keep, self.cell._conversion_dtype)
+            outputs, state = self.cell._run(inputs, initial_state, (weight,))
+            if self.zero_output_for_mask:
+                outputs = outputs * weight
+            else:
+                _, (outputs,) = impl.scan(
+                    _hold_previous, impl.zeros_like(outputs[0]), (outputs, keep)
+                )
+        return outputs[-1], impl.permute(outputs, (1, 0, 2)), [state]
+
+    @property
+    def variables(self) -> list[keras.Variable]:
+        """Keras leaves a stored state out of these, so that compiled steps on JAX forget it."""
+        states = getattr(self, "states", None) or []
+        return [*super().variables, *states]
+
+    @property
+    def gamma(self) -> float | None:
+        """The bound of a `Lipschitz` guarantee now, and otherwise `None`."""
+        return self.cell.gamma
+
+    @property
+    def log_gamma(self) -> keras.Variable | None:
+        """The variable behind a trained γ, for use in a loss. `None` if γ is not trained."""
+        return self.cell.log_gamma
+
+    def explicit(self) -> Any:
+        """Returns the cell's explicit weights, as a named tuple of differentiable tensors."""
+        return self.cell.explicit()
+
+    def freeze_explicit(self) -> contextlib.AbstractContextManager[None]:
+        """A `with` block in which the cell converts once. See `keras_robust.freeze_explicit`."""
+        return self.cell.freeze_explicit()
+
+    def get_direct(self) -> dict[str, np.ndarray]:
+        """Returns a copy of the cell's direct parameters, by name."""
+        return self.cell.get_direct()
+
+    def set_direct(self, arrays: Mapping[str, Any]) -> None:
+        """Sets all the cell's direct parameters. If any is wrong, it raises and changes nothing."""
+        self.cell.set_direct(arrays)
+
+    @classmethod
+    def from_state_space(
+        cls,
+        A: Any,
+        B: Any,
+        C: Any,
+        D: Any,
+        neurons: int,
+        *args: Any,
+        keep_coordinates: bool = False,
+        **kwargs: Any,
+    ) -> Self:
+        """Returns a layer that starts as a linear system. See `RENCell.from_state_space`."""
+        system = LinearSystem.checked(A, B, C, D, keep_coordinates)
+        layer = cls(len(system.A), neurons, *args, **system_arguments(system), **kwargs)
+        layer.cell.build((None, system.B.shape[1]))
+        return layer
+
+    def get_config(self) -> dict[str, Any]:
+        config = super().get_config()
+        del config["cell"], config["unroll"]
+        return config | self.cell._cell_config()
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+        return cls(**with_guarantee(config))

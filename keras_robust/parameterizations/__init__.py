@@ -1,1 +1,0 @@
-"""Private: pure functions from direct parameters to explicit ones, and their certificates."""
