@@ -8,6 +8,7 @@ from keras_robust.certify._bound import lipschitz_bound
 from keras_robust.certify._empirical import empirical_lipschitz
 from keras_robust.certify._radius import certified_radius
 from keras_robust.certify._verify import verify
+from keras_robust.control._identify import identify
 from keras_robust.families._guarantees import IQC, Lipschitz, Passive
 from keras_robust.layers._base import freeze_explicit
 from keras_robust.layers.feedforward._convolution import SandwichConv1D, SandwichConv2D
@@ -37,6 +38,7 @@ __all__ = [
     "certified_radius",
     "empirical_lipschitz",
     "freeze_explicit",
+    "identify",
     "lipschitz_bound",
     "to_explicit",
     "verify",

@@ -147,6 +147,9 @@ class Backend(Arrays, Protocol):
         A callback is never safe in a program that may be exported. Do not differentiate this.
         """
 
+    def at_inference(self, fast: Callable, plain: Callable, /, *tensors: Tensor) -> tuple:
+        """`fast(*tensors)` where no derivative is taken and kernels can run, and else `plain`."""
+
     def slopes(self, function: Callable, x: Tensor, /) -> Tensor:
         """The derivative of an elementwise function at each element."""
 

@@ -37,6 +37,14 @@ class Wiring(NamedTuple):
     triangular: bool
     period: int = 1
 
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        *layers, to_state, to_output = forward_program(self).stages
+        return [
+            (s.rows, s.columns + s.rows * (s.kind is Kind.LOWER))
+            for s in (to_output, to_state, *layers)
+        ]
+
 
 class Kind(enum.IntEnum):
     LINEAR = 0

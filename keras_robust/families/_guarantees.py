@@ -55,6 +55,12 @@ class Lipschitz(Guarantee):
         Q, R = -np.eye(outputs) / self.gamma, self.gamma * np.eye(inputs)
         return Q, np.zeros((inputs, outputs)), R
 
+    def _rescaled(self, ratio: float) -> "Lipschitz":
+        if self.trainable:
+            raise _arguments.refuse("guarantee", self, "a fixed bound, in the data's own units")
+        # A hair less, so that the bound of the scaled model is not rounded to above γ.
+        return Lipschitz(self.gamma * ratio * (1 - 1e-12))
+
     def _own_parameters(self) -> dict[str, np.ndarray]:
         return {"log_gamma": np.array(math.log(self.gamma))} if self.trainable else {}
 
@@ -108,6 +114,9 @@ class Passive(Guarantee):
             )
         identity = np.eye(inputs)
         return -2 * self.output_index * identity, identity, -2 * self.input_index * identity
+
+    def _rescaled(self, ratio: float) -> "Passive":
+        return Passive(self.input_index * ratio, self.output_index / ratio)
 
     # With Q = 0 the admissible D22 form a half-space, νI + X3ᵀX3 + Y3 − Y3ᵀ + εI, and not a ball.
 
@@ -183,6 +192,11 @@ class IQC(Guarantee):
                 f"Received: input features={inputs}, output_units={outputs}"
             )
         return self.Q, self.S, self.R
+
+    def _rescaled(self, ratio: float) -> "IQC":
+        # A multiple of a supply rate says the same. Near unit size, it is well above `epsilon`.
+        matrices = self.Q / ratio, self.S, self.R * ratio
+        return IQC(*(matrix / max(map(spectral_norm, matrices)) for matrix in matrices))
 
     def _built_matrices(self, inputs: int, outputs: int) -> Matrices:
         return vars(self)["_definite_Q"], *self._matrices(inputs, outputs)[1:]

@@ -51,7 +51,7 @@ def with_metric(spec: RecurrentSpec, system: LinearSystem) -> tuple[LinearSystem
     factor = _contraction_factor(system.A / spec.rate)
     P = factor.T @ factor
     if spec.guarantee is not None:
-        P = _dissipation_metric(spec, system)
+        P = dissipation_metric(spec, system)
         factor = psd_root(P)
     if system.keep_coordinates or np.linalg.cond(factor) ** 2 * machine_epsilon(spec.dtype) < 1e-4:
         return system, P
@@ -75,7 +75,7 @@ def _contraction_factor(A: np.ndarray) -> np.ndarray:
     return factor / np.exp(np.mean(np.log(abs(np.diag(factor)))))
 
 
-def _dissipation_metric(spec: RecurrentSpec, system: LinearSystem) -> np.ndarray:
+def dissipation_metric(spec: RecurrentSpec, system: LinearSystem) -> np.ndarray:
     """Solves the IQC's Riccati equation, with as much slack on the state as it will take."""
     assert spec.guarantee is not None
     A, B, C, D = system.A, system.B, system.C, system.D

@@ -53,7 +53,8 @@ class RENExplicit(NamedTuple):
 @impl.fuse
 def _convert(spec: RecurrentSpec, direct: Direct) -> tuple[RENExplicit, Direct]:
     nx, nv, size = spec.nx, spec.nv, 2 * spec.nx + spec.nv
-    p = with_constants(spec, direct, X=(size, size), Z3=(0, min(spec.nu, spec.ny)))
+    of_guarantee = {"Z3": (0, min(spec.nu, spec.ny))} if spec.guarantee else {}
+    p = with_constants(spec, direct, X=(size, size), **of_guarantee)
     C2, D21, D22 = p["C2"], p["D21"], p["D22"]
     if spec.guarantee is not None:
         D22, S, L_Q, whiten = spec.guarantee._feedthrough(p, spec.nu, spec.ny, spec.epsilon)

@@ -62,6 +62,10 @@ class Guarantee:
     def __hash__(self) -> int:
         return hash(type(self))
 
+    def _rescaled(self, ratio: float) -> "Guarantee":
+        """The guarantee that y = ratio · f(u) meets if f meets this one."""
+        raise NotImplementedError
+
     def _built_matrices(self, inputs: int, outputs: int) -> Matrices:
         """The IQC that the weights are built for, which may be stricter than the one promised."""
         return self._matrices(inputs, outputs)

@@ -121,6 +121,9 @@ class RobustLayer(keras.layers.Layer):
     def _kernels(self) -> Any:
         if held := frozen_conversion(self):
             return held.kernels
+        return self._unfrozen_kernels()
+
+    def _unfrozen_kernels(self) -> Any:
         return self._kernels_of(self.explicit())
 
     def _kernels_of(self, explicit: Any) -> Any:

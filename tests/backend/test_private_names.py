@@ -63,6 +63,8 @@ def test_tensorflow_tape_queries_are_still_there():
     assert not _private.could_possibly_record() and _private.tape_gradient_types(before) == 0
     with tf.GradientTape():
         assert _private.could_possibly_record() and _private.has_newer_tape(before, [variable + 0])
+    with tf.autodiff.ForwardAccumulator(before, before):
+        assert len(_private.pack_tangents(before).tangents) == 1
 
 
 @on_tensorflow
@@ -118,6 +120,7 @@ def test_onnx_exporters_module_name_is_still_there(tmp_path):
     "name",
     [
         "could_possibly_record",
+        "pack_tangents",
         "tape_gradient_types",
         "enclosing_xla_context",
         "dynamic_update_slice",

@@ -14,7 +14,9 @@ from keras_robust.dynamics import kernel
 from keras_robust.dynamics._program import Wiring
 from keras_robust.dynamics._sequence import _Adjoint, _Forward, _Model
 from keras_robust.dynamics.kernel import _launch, _threads
+from keras_robust.layers.recurrent import _memo
 from keras_robust.numerics._activations import as_function
+from tests import reference
 from tests.helpers import (
     BACKEND,
     ROOT,
@@ -279,3 +281,19 @@ def test_a_users_function_has_no_callback_since_it_may_be_saved(launches):
     function = tf.function(lambda u: layer(u)).get_concrete_function(tf.TensorSpec((None, None, 1)))
     assert "PyFunc" not in str(function.graph.as_graph_def())
     assert function(normal(5, 3, 1)).shape == (5, 2) and not launches
+
+
+@both_families
+def test_inference_converts_once_and_follows_every_change_of_weights(family, monkeypatch):
+    model, x = sequential((None, 2), family.layer(3, 4, 1)), normal(2, 5, 2)
+    stores, original = [], _memo._Store.kernel
+    monkeypatch.setattr(_memo._Store, "kernel", lambda *a: (stores.append(1), original(*a))[1])
+    for count, variable in enumerate(model.weights, start=1):
+        variable.assign(variable.numpy() + 0.1)
+        for _ in range(2):
+            assert_close(
+                model.predict_on_batch(x),
+                reference.simulate(numpy(model.layers[0].explicit()), x)[0][:, -1],
+                1e-4,
+            )
+        assert len(stores) == count

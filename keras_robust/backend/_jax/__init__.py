@@ -10,6 +10,7 @@ from jax import lax
 
 from keras_robust.backend._jax._arrays import *  # noqa: F403
 from keras_robust.backend._jax._arrays import cast
+from keras_robust.backend._jax._gradients import at_inference as at_inference
 from keras_robust.backend._jax._gradients import pullback as pullback
 from keras_robust.backend._jax._gradients import run_loop as run_loop
 from keras_robust.backend._jax._gradients import slopes as slopes

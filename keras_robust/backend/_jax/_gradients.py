@@ -134,3 +134,12 @@ def with_gradient(routine: Routine) -> Callable:
         return outputs, tuple(_tangents.bind(*inputs, *residuals, *tangents, **parameters))
 
     return jax.jit(function, static_argnums=0)
+
+
+def at_inference(fast: Callable, plain: Callable, *tensors: Tensor) -> tuple:
+    is_traced = any(isinstance(x, jax.core.Tracer) for x in tensors)
+    if not is_traced or jax.device_count() > 1 or jax.default_backend() != "cpu":
+        return plain(*tensors)
+    function = jax.custom_jvp(lambda *inputs: fast(*inputs))
+    function.defjvp(lambda inputs, tangents: jax.jvp(plain, inputs, tangents))
+    return function(*tensors)

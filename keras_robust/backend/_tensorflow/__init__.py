@@ -14,6 +14,7 @@ from keras_robust.backend._tensorflow._gradients import with_gradient as with_gr
 from keras_robust.backend._tensorflow._gradients import with_tangent as with_tangent
 from keras_robust.backend._tensorflow._linalg import inverse as inverse
 from keras_robust.backend._tensorflow._linalg import inverts_slowly as inverts_slowly
+from keras_robust.backend._tensorflow._loops import at_inference as at_inference
 from keras_robust.backend._tensorflow._loops import run_loop as run_loop
 from keras_robust.backend._tensorflow._loops import scan as scan
 from keras_robust.backend._tensorflow._stamp import Stamp as Stamp

@@ -48,7 +48,7 @@ def with_tangent(function: Callable, tangent: Callable) -> Callable:
 
 def with_gradient(routine: Routine) -> Callable:
     def function(static: Any, *arguments: Tensor) -> tuple:
-        if _private.is_tracing_for_onnx():
+        if _private.is_tracing_for_onnx() or _private.may_have_tangents(arguments):
             return routine.plain(static, *arguments)
         if tf.executing_eagerly() and not _private.may_be_recording():
             return routine.evaluate(static, *arguments)

@@ -58,10 +58,18 @@ def _compiled(loop: Loop, shapes: tuple) -> Callable:
     return tf.function(lambda *inputs: loop.portable(*inputs), jit_compile=True, autograph=False)
 
 
+def _may_call_back() -> bool:
+    return has_only_cpus() and not tf.distribute.has_strategy() and _private.is_never_exported()
+
+
+def at_inference(fast: Callable, plain: Callable, *tensors: Tensor) -> tuple:
+    is_fast = not tf.executing_eagerly() and not _private.may_be_recording() and _may_call_back()
+    return (fast if is_fast else plain)(*tensors)
+
+
 def run_loop(loop: Loop, *inputs: Tensor) -> tuple:
     shapes = tuple(tuple(x.shape) for x in inputs)
-    is_local = loop.has_kernel and has_only_cpus() and not tf.distribute.has_strategy()
-    if not is_local or not _private.is_never_exported():
+    if not loop.has_kernel or not _may_call_back():
         return _compiled(loop, shapes)(*inputs)
 
     def kernel(*arrays: np.ndarray) -> list[np.ndarray]:

@@ -19,6 +19,7 @@ def _find(module: str, name: str) -> Any:
 
 could_possibly_record = _find("python.eager.record", "could_possibly_record")
 tape_gradient_types = _find("python.ops.gradients_util", "PossibleTapeGradientTypes")
+pack_tangents = _find("python.eager.forwardprop_util", "pack_tangents")
 enclosing_xla_context = _find("_api.v2.__internal__", "get_enclosing_xla_context")
 dynamic_update_slice = _find("compiler.tf2xla.python.xla", "dynamic_update_slice")
 
@@ -36,6 +37,11 @@ def has_newer_tape(old: Sequence[Tensor], new: Sequence[Tensor]) -> bool:
     if tape_gradient_types is None:
         return may_be_recording()
     return tape_gradient_types(new) > tape_gradient_types(old)
+
+
+def may_have_tangents(tensors: Sequence[Tensor]) -> bool:
+    """Whether forward mode may be following them. It would silence any tape in a gradient."""
+    return may_be_recording() and (pack_tangents is None or bool(pack_tangents(tensors).tangents))
 
 
 def under_xla() -> bool:

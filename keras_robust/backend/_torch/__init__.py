@@ -9,6 +9,7 @@ import torch
 from keras_robust.backend._protocol import Tensor
 from keras_robust.backend._torch._arrays import *  # noqa: F403
 from keras_robust.backend._torch._arrays import cast
+from keras_robust.backend._torch._gradients import at_inference as at_inference
 from keras_robust.backend._torch._gradients import pullback as pullback
 from keras_robust.backend._torch._gradients import run_loop as run_loop
 from keras_robust.backend._torch._gradients import slopes as slopes

@@ -42,6 +42,17 @@ def run_loop(loop: Loop, *inputs: Tensor) -> tuple:
     return outputs
 
 
+def _is_ordinary(x: Tensor) -> bool:
+    return has_values(x) and torch.autograd.forward_ad.unpack_dual(x).tangent is None
+
+
+def at_inference(fast: Callable, plain: Callable, *tensors: Tensor) -> tuple:
+    is_fast = not torch.is_grad_enabled() and all(_is_ordinary(x) and x.is_cpu for x in tensors)
+    return (fast if is_fast and not torch.overrides.has_torch_function(tensors) else plain)(
+        *tensors
+    )
+
+
 def _plain_gradients(plain: Callable, inputs: Sequence[Tensor], cotangents: tuple) -> tuple:
     """Gradients that can be differentiated in turn, or mapped over."""
     return torch.func.vjp(plain, *inputs)[1](cotangents)
@@ -67,11 +78,8 @@ def with_gradient(routine: Routine) -> Callable:
                     return None, *_plain_gradients(plain, inputs, cotangents)
                 return None, *routine.backward(static, inputs, residuals, cotangents)
 
-    def is_ordinary(x: Tensor) -> bool:
-        return has_values(x) and torch.autograd.forward_ad.unpack_dual(x).tangent is None
-
     def function(static: Any, *inputs: Tensor) -> tuple:
-        if not all(map(is_ordinary, inputs)):
+        if not all(map(_is_ordinary, inputs)):
             return routine.plain(static, *inputs)
         if not torch.is_grad_enabled() or not any(x.requires_grad for x in inputs):
             return routine.evaluate(static, *inputs)

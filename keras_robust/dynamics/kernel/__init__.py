@@ -23,11 +23,15 @@ def is_installed() -> bool:
         return False
 
 
-def serves(activation: str | None) -> bool:
+def is_on() -> bool:
     setting = os.environ.get(SWITCH) or "auto"
     if setting not in ("auto", "off"):
         raise _arguments.refuse(SWITCH, setting, "'auto' or 'off'")
-    return setting == "auto" and activation in ACTIVATIONS and is_installed()
+    return setting == "auto" and is_installed()
+
+
+def serves(activation: str | None) -> bool:
+    return activation in ACTIVATIONS and is_on()
 
 
 def run(

@@ -62,7 +62,7 @@ class _DenseLayer(FeedforwardLayer):
             return _apply_mlp(activation, *held.kernels, inputs)
         if self.compute_dtype == self._conversion_dtype and self._has_few_rows(inputs):
             return _apply_factors(activation, *self._from_direct(self._factors), inputs)
-        return _apply_mlp(activation, *self._kernels(), inputs)
+        return _apply_mlp(activation, *self._unfrozen_kernels(), inputs)
 
     def _certificate(self) -> Certificate:
         kernels, dtype = to_float64(self._kernels()[0]), self.compute_dtype

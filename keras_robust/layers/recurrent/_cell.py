@@ -1,5 +1,6 @@
 """What all recurrent cells share."""
 
+import functools
 import math
 import random
 from collections.abc import Callable, Mapping
@@ -11,12 +12,14 @@ import numpy as np
 from keras_robust import _arguments
 from keras_robust.backend import Tensor, impl
 from keras_robust.certificates._result import Certificate
+from keras_robust.dynamics import kernel
 from keras_robust.families._family import Beginning, RecurrentFamily
 from keras_robust.families._guarantees import Lipschitz
 from keras_robust.families._linear_system import LinearSystem
 from keras_robust.families._recurrent import RecurrentSpec
 from keras_robust.families._supply import Guarantee
 from keras_robust.layers._base import RobustLayer, draw
+from keras_robust.layers.recurrent._memo import Memo
 from keras_robust.numerics._activations import get_activation
 from keras_robust.numerics._linalg import to_float64
 
@@ -214,6 +217,16 @@ class TrainableCell(RobustCell):
     def _convert_with_proof(self, direct: dict[str, Tensor]) -> tuple[Any, dict[str, Tensor]]:
         return self._family.convert(self._spec, direct)
 
+    def _unfrozen_kernels(self) -> Any:
+        def convert(*values: Tensor) -> tuple:
+            return self._to_kernels(self._convert(dict(zip(self._direct, values, strict=True))))
+
+        def choose(direct: dict[str, Tensor]) -> tuple:
+            recall = functools.partial(self._memo.recall_or, convert)
+            return impl.at_inference(recall, convert, *direct.values())
+
+        return self._from_direct(choose) if kernel.is_on() else super()._unfrozen_kernels()
+
     def _draw_bias(self, shape: tuple[int, ...]) -> np.ndarray:
         if isinstance(self._initialization, LinearSystem) or not math.prod(shape):
             return np.zeros(shape)
@@ -222,6 +235,7 @@ class TrainableCell(RobustCell):
     def build(self, input_shape: tuple) -> None:
         self._accept_inputs(input_shape)
         self._add_direct(self._first_values())
+        self._memo = Memo(self._family.wiring(self._spec).shapes)
 
     @property
     def _spec(self) -> RecurrentSpec:

@@ -1,0 +1,1 @@
+"""Private: identification, linearisation, python-control and Youla controllers."""

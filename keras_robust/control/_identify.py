@@ -1,0 +1,153 @@
+"""`identify`."""
+
+import time
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_robust import _arguments
+from keras_robust.certify._verify import verify
+from keras_robust.control._fit import Fit, keras_model
+from keras_robust.control._records import Data, Scaling, as_records, scaling_of
+from keras_robust.control._refinement import Refinement
+from keras_robust.control._search import Search
+from keras_robust.dynamics import kernel
+from keras_robust.families import _ren_arrays
+from keras_robust.families._supply import Guarantee
+
+
+def identify(
+    u: Any,
+    y: Any,
+    state_units: int | None = None,
+    neurons: int | None = None,
+    guarantee: Guarantee | None = None,
+    max_seconds: float = 600,
+    seed: int = 0,
+    verbose: bool | int = True,
+) -> Fit:
+    """Fits a contracting REN to measured inputs and outputs, in their own units.
+
+    It starts from a linear model and refines the free run by Levenberg–Marquardt, after Paduart et
+    al. (2010). Every iterate is certified. Ctrl-C returns the best model so far.
+
+    Args:
+        u: The inputs, of shape `(samples,)` or `(samples, channels)`, or a list of such arrays.
+        y: The outputs at the same samples. NaN marks one that is missing.
+        state_units: The size of the state. By default it is chosen on held-out samples.
+        neurons: The number of neurons, chosen likewise. If neither size is given, the result is
+            the mean of up to five fits, as one larger REN.
+        guarantee: A `Lipschitz`, `Passive` or `IQC` for the model to meet, in the data's units.
+        max_seconds: The time allowed. If it runs out, the result can depend on the machine.
+        seed: Seed of the neurons' first weights.
+        verbose: Whether to show progress.
+
+    Returns:
+        A fit, with the Keras `model`, and `simulate(u, y_start=None)`. Print it for a report.
+
+    Example:
+
+    >>> u = np.random.default_rng(0).normal(size=300)
+    >>> y = np.convolve(np.tanh(u), 0.5 ** np.arange(20))[:300]
+    >>> fit = keras_robust.identify(u, y, state_units=1, neurons=2, max_seconds=20, verbose=False)
+    >>> fit.simulate(u, y_start=y[:10]).shape
+    (300,)
+    """
+    began = time.monotonic()
+    (inputs, _), (outputs, several) = as_records("u", u), as_records("y", y, allow_missing=True)
+    if [*map(len, inputs)] != [*map(len, outputs)]:
+        raise ValueError(
+            "Expected `u` and `y` to have the same length, in each record, with samples along axis "
+            f"0. Received: lengths of u={[*map(len, inputs)]}, lengths of y={[*map(len, outputs)]}"
+        )
+    states = None if state_units is None else _arguments.integer("state_units", state_units)
+    neurons = None if neurons is None else _arguments.integer("neurons", neurons, 0)
+    seconds, seed = (
+        _arguments.positive("max_seconds", max_seconds),
+        _arguments.integer("seed", seed, 0),
+    )
+    if not isinstance(guarantee, Guarantee | None):
+        raise _arguments.refuse("guarantee", guarantee, "None, `Lipschitz`, `Passive` or `IQC`")
+    of_u, of_y = (
+        scaling_of(*pair, guarantee is not None) for pair in (("u", inputs), ("y", outputs))
+    )
+    scaled = guarantee and guarantee._rescaled(float(of_u.scale[0] / of_y.scale[0]))
+    if not kernel.is_installed():
+        raise ImportError(
+            "`identify` needs Numba, which comes with the extra of each backend, such as "
+            f"`keras_robust[{keras.backend.backend()}]`."
+        )
+
+    def say(message: str) -> None:
+        if verbose:
+            print(f"{time.monotonic() - began:4.0f} s  {message}", flush=True)
+
+    data = Data.of([*map(of_u.remove, inputs)], [*map(of_y.remove, outputs)])
+    search, notes = Search(data, scaled, seconds, seed, say), []
+    try:
+        search.run(states, neurons)
+    except KeyboardInterrupt:
+        notes.append("The fit was interrupted. This is the best model so far.")
+    if search.ran_out_of_time:
+        notes.append("Time ran short. A larger `max_seconds` may give a better model.")
+    members, linear = search.results()
+    if not members:
+        raise KeyboardInterrupt
+    held_out, linear_rmse = (
+        np.sqrt(np.mean([fit.errors(held_out=True) for fit in fits], axis=0))
+        for fits in (members, linear)
+    )
+    members = members if states is None and neurons is None else members[:1]
+    fitted = _ren_arrays.average([fit.best.model for fit in members])
+    model = keras_model(fitted, scaled, of_u, of_y)
+    if not (report := verify(model)).ok:
+        raise ValueError(f"The identified model fails its certificate in float32:\n{report}")
+    system = _in_units(linear[0], of_u, of_y)
+    notes += _doubts(search, data, held_out, system[0], guarantee)
+    summary = "A contracting REN with {} states and {} neurons".format(*fitted.sizes[1:3])
+    summary += f" (the mean of {len(members)} fits)" * (len(members) > 1)
+    summary += f", meeting {guarantee}" * (guarantee is not None)
+    summary += f", from {len(data):,} samples in {time.monotonic() - began:.0f} s."
+    errors = held_out * of_y.scale, linear_rmse * of_y.scale
+    is_flat = np.ndim(y[0] if several else y) == 1
+    prior = _state_prior(members)
+    return Fit(model, *errors, system, tuple(notes), summary, (of_u, of_y), prior, is_flat)
+
+
+def _in_units(linear: Refinement, of_u: Scaling, of_y: Scaling) -> tuple[np.ndarray, ...]:
+    m, to_y = linear.best.model.blocks(), of_y.scale[:, None]
+    return m["A"], m["B2"] / of_u.scale, to_y * m["C2"], to_y * m["D22"] / of_u.scale
+
+
+def _state_prior(members: list[Refinement]) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of the states in the data, and a root of their covariance."""
+    first = 1 + members[0].best.model.sizes[0]
+    states = np.hstack(
+        [
+            np.vstack([z[:, first : first + fit.sizes[0]] for z in fit.best.signals])
+            for fit in members
+        ]
+    )
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(states.T)))
+    return states.mean(axis=0), vectors * np.sqrt(np.maximum(values, 0))
+
+
+def _doubts(
+    search: Search, data: Data, held_out: np.ndarray, A: np.ndarray, guarantee: Guarantee | None
+) -> list[str]:
+    notes, relative = [], held_out / data.output_spread
+    # What can be predicted one step ahead, and not by a free run, is more than white noise.
+    if np.any((relative > 0.25) & (relative > 2 * search.autoregressions[0].error)):
+        causes = f"it may break {guarantee}, or " * (guarantee is not None)
+        notes.append(
+            "No contracting model fits this plant well: the held-out error is "
+            f"{relative.max():.0%} of the output's deviation. Check whether {causes}it is unstable, "
+            "oscillates by itself, has several equilibria, or has an input that was not measured."
+        )
+    if (1 - max(abs(np.linalg.eigvals(A)))) * max(len(r.u) for r in data.records) < 2:
+        notes.append(
+            "The slowest pole barely decays within a record. If the plant integrates or is unstable, "
+            "no contracting model is right over longer times; fit the output's differences instead."
+        )
+    return notes

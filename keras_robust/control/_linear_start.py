@@ -1,0 +1,166 @@
+"""The linear model that identification starts from, and the REN that equals it."""
+
+import dataclasses
+
+import numpy as np
+import scipy.linalg
+
+from keras_robust.control._records import Data
+from keras_robust.families import _ren_arrays
+from keras_robust.families._linear_system import LinearSystem, dissipation_metric
+from keras_robust.families._recurrent import RecurrentSpec
+from keras_robust.families._ren_arrays import ProvenREN
+from keras_robust.families._supply import Guarantee
+from keras_robust.numerics._linalg import is_definite, spectral_norm
+
+_LAGS = 30
+_SLOWEST = 1 - 2e-4  # The largest pole to start from.
+_NEURON_SPREAD = 0.7
+
+
+@dataclasses.dataclass(frozen=True)
+class Autoregression:
+    """y_t = Σ_k of_outputs[k] y_{t−1−k} + Σ_k of_inputs[k] u_{t−k} + a constant."""
+
+    of_outputs: np.ndarray
+    of_inputs: np.ndarray
+    error: np.ndarray  # Of each channel, one step ahead.
+
+    @classmethod
+    def fit(cls, data: Data, fold: int) -> "Autoregression":
+        """By least squares, on all but one fold."""
+        nu, ny = len(data.input_spread), len(data.output_spread)
+        typical = int(np.median([len(record.u) for record in data.records]))
+        lags = max(min(_LAGS, len(data) // (6 * (nu + ny)), typical // 2), 1)
+        width = 1 + (lags + 1) * (nu + ny)
+        gram, rows = np.zeros((width, width)), 0
+        for u, y, known, folds in data.records:
+            # Gaps are bridged here only: this model is just a start.
+            steps = np.arange(len(y))
+            if len(y) <= lags or not known.any(axis=0).all():
+                continue
+            filled = [np.interp(steps, steps[k], x[k]) for x, k in zip(y.T, known.T, strict=True)]
+            both = np.hstack([np.transpose(filled) / data.output_spread, u / data.input_spread])
+            windows = np.lib.stride_tricks.sliding_window_view(both, lags + 1, axis=0)[..., ::-1]
+            measured = np.flatnonzero(known[lags:].any(axis=1) & (folds[lags:] != fold))
+            for part in np.array_split(measured, len(measured) // 4096 + 1):
+                block = windows[part].swapaxes(1, 2).reshape(len(part), width - 1)
+                block = np.hstack([block, np.ones((len(part), 1))])
+                gram, rows = gram + block.T @ block, rows + len(part)
+        ridge = (1e-9 * rows + 1e-9) * np.eye(width - ny)
+        solution = np.linalg.solve(gram[ny:, ny:] + ridge, gram[ny:, :ny])
+        squares = np.diag(gram[:ny, :ny] - gram[:ny, ny:] @ solution) / max(rows - width, 1)
+        taps = np.vstack([np.zeros((ny, ny)), solution[:-1]]).reshape(lags + 1, ny + nu, ny)
+        taps = taps.swapaxes(1, 2)
+        return cls(taps[1:, :, :ny], taps[:, :, ny:], np.sqrt(np.maximum(squares, 0)))
+
+    def impulse_response(self, length: int) -> np.ndarray:
+        lags, response = len(self.of_outputs), np.zeros((length, *self.of_inputs.shape[1:]))
+        response[: lags + 1] = self.of_inputs
+        for t in range(1, length):
+            past = response[max(t - lags, 0) : t][::-1]
+            response[t] += np.einsum("kij,kjl->il", self.of_outputs[: len(past)], past)
+            response[t] = np.clip(response[t], -1e50, 1e50)
+        return response
+
+    def reduced(self, data: Data, order: int) -> LinearSystem:
+        """A system of this order, from the Hankel matrix of the impulse response."""
+        side = max(4 * len(self.of_outputs), 2 * order)
+        response = self.impulse_response(2 * side + 1)
+        ny, nu = response.shape[1:]
+        hankel, shifted = (
+            response[first + np.add.outer(np.arange(side), np.arange(side))]
+            .swapaxes(1, 2)
+            .reshape(side * ny, side * nu)
+            for first in (1, 2)
+        )
+        left, values, right = np.linalg.svd(hankel, full_matrices=False)
+        root = np.sqrt(np.maximum(values[:order], 1e-12 * values[0] + 1e-30))
+        A = left[:, :order].T @ shifted @ right[:order].T / np.outer(root, root)
+        B = root[:, None] * right[:order, :nu] / data.input_spread
+        C = data.output_spread[:, None] * left[:ny, :order] * root
+        D = data.output_spread[:, None] * response[0] / data.input_spread
+        return LinearSystem(A, B, C, D)
+
+
+def _stable(A: np.ndarray) -> np.ndarray:
+    """Reflects each pole that is too slow into the unit circle, and leaves the others alone."""
+    T, U = scipy.linalg.schur(A)
+    k = 0
+    while k < len(T):
+        block = slice(k, k + (2 if k + 1 < len(T) and T[k + 1, k] else 1))
+        radius = max(abs(np.linalg.eigvals(T[block, block])))
+        T[block, block] *= min(1 / radius, _SLOWEST) / radius if radius > _SLOWEST else 1
+        k = block.stop
+    return U @ T @ U.T
+
+
+def linear_ren(system: LinearSystem, guarantee: Guarantee | None) -> ProvenREN:
+    """The system as a REN with no neurons. It is shrunk until it meets the guarantee."""
+    (nx, nu), ny = system.B.shape, len(system.C)
+    A, B, C, D = _stable(system.A), system.B, system.C, system.D
+    P = scipy.linalg.solve_discrete_lyapunov(A.T, np.eye(nx))
+    if guarantee is not None:
+        spec = RecurrentSpec(nu, nx, 0, ny, guarantee, 1.0, "float64", False)
+        centre = guarantee._small_feedthrough(nu, ny)
+        for share in [1, *(1 - np.geomspace(0.02, 0.5, 8)), *np.geomspace(0.3, 1e-9, 30)]:
+            C, D = share * system.C, centre + share * (system.D - centre)
+            try:
+                P = dissipation_metric(spec, LinearSystem(A, B, C, D))
+                break
+            except ValueError:
+                continue
+    G = np.block([[np.zeros((ny, 1)), D, C], [np.zeros((nx, 1)), B, A]])
+    return ProvenREN(G, (P + P.T) / 2, (P + P.T) / 2, np.zeros(0))
+
+
+def with_neurons(
+    linear: ProvenREN,
+    states: np.ndarray,
+    sizes: tuple[int, int],
+    input_spread: np.ndarray,
+    guarantee: Guarantee | None,
+    rng: np.random.Generator,
+) -> tuple[ProvenREN, np.ndarray]:
+    """Adds states and neurons that read the others, and that nothing reads yet.
+
+    Args:
+        linear, states: A linear model, and its states along the data.
+        sizes: The states and neurons to end with.
+        input_spread, guarantee, rng: Each input's deviation, the guarantee, and the generator.
+
+    Returns:
+        The REN, whose old states are centred and white, and the affine map [t T] to those.
+    """
+    m, (nu, old, _, ny), (nx, nv) = linear.blocks(), linear.sizes, sizes
+    mean, covariance = states.mean(axis=0), np.atleast_2d(np.cov(states.T))
+    values, vectors = np.linalg.eigh(covariance)
+    back = vectors * np.sqrt(np.maximum(values, 1e-8 * values[-1] + 1e-30))
+    T = np.linalg.inv(back)
+
+    def reading(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
+        """Weights on some states and on the inputs, which give unit variance."""
+        weights = rng.normal(size=(rows, columns + nu)) / np.sqrt(columns + nu)
+        return weights[:, :columns], weights[:, columns:] / input_spread
+
+    # Each new state is a lag of a mix of the old signals, no slower than the old states are.
+    slowest = min(max(abs(np.linalg.eigvals(m["A"]))), 0.98)
+    poles = 1 - np.exp(rng.uniform(np.log(1 - slowest), 0, (nx - old, 1)))
+    from_x, from_u = ((1 - poles) * weights for weights in reading(nx - old, old))
+    A = np.block([[T @ m["A"] @ back, np.zeros((old, nx - old))], [from_x, np.diagflat(poles)]])
+    B, C = np.vstack([T @ m["B2"], from_u]), np.pad(m["C2"] @ back, [(0, 0), (0, nx - old)])
+    wider = linear_ren(LinearSystem(A, B, C, m["D22"]), guarantee)
+    C1, D12 = (_NEURON_SPREAD * weights for weights in reading(nv, nx))
+    bx = np.pad(T @ (m["bx"] + m["A"] @ mean - mean), (0, nx - old))
+    blocks = wider.blocks() | {"bx": bx, "by": m["by"] + m["C2"] @ mean, "C1": C1, "D12": D12}
+    blocks |= {"B1": np.zeros((nx, nv)), "D21": np.zeros((ny, nv)), "D11": np.zeros((nv, nv))}
+    G = _ren_arrays.joined(blocks | {"bv": _NEURON_SPREAD * rng.normal(size=nv)})
+    supply = guarantee and guarantee._built_matrices(nu, ny)
+    for multiplier in (
+        np.geomspace(1, 1e-15, 50) * spectral_norm(wider.E) / (spectral_norm(C1) ** 2 or 1)
+    ):
+        trial = wider._replace(G=G, Lambda=np.full(nv, 2 * multiplier))
+        if is_definite(_ren_arrays.unconvert(trial, supply)[1]):
+            break
+    change = np.pad(np.hstack([-T @ mean[:, None], T]), [(0, nx - old), (0, 0)])
+    return wider._replace(G=G, Lambda=np.full(nv, multiplier)), change
