@@ -1,4 +1,4 @@
-"""Simulated plants to identify. Each maps a generator and a length to an input and a clean output."""
+"""Simulated plants to identify. Each gives an input of some length, and its clean output."""
 
 from collections.abc import Callable
 
@@ -68,7 +68,7 @@ PLANTS: dict[str, Callable[[np.random.Generator, int], Record]] = {
 def measured(
     name: str, seed: int, length: int, noise: float = 0.02
 ) -> tuple[Record, Record, np.ndarray]:
-    """A training and a test record, and the deviation of their noise: this share of the output's."""
+    """A training and a test record, and their noise's deviation: this share of the output's."""
     rng = np.random.default_rng(seed)
     records = [[x.reshape(length, -1) for x in PLANTS[name](rng, length)] for _ in range(2)]
     deviation = noise * records[0][1].std(axis=0)

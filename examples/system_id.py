@@ -1,143 +1,188 @@
-"""Identifies a dynamical system from measured inputs and outputs, with a REN and with a GRU.
+"""Identifies a dynamical system from measured inputs and outputs, beside a GRU of the same size.
 
-Each model gets its first state from the start of a record, through a learned linear map, and then
-runs on the inputs alone. The score is the RMSE of that free run.
+The score is the RMSE of a free run on a second record, whose first samples only set the state.
 """
 
 import argparse
+import re
 from pathlib import Path
 
 import common
 import keras
 import matplotlib.pyplot as plt
 import numpy as np
+import plants
+import scipy.signal
+import window_training
 from measurements import DataError, read_records
-from numpy.lib.stride_tricks import sliding_window_view
+from window_training import WARMUP, Record
 
 import keras_robust
 
-Record = tuple[np.ndarray, np.ndarray]
-WARMUP = 50  # Samples that may set the state, and are not scored.
-LAGS = 10  # How many of the last of those the state is read from.
-WINDOW, BATCH_SIZE, STEPS, RATE = 256, 16, 2000, 0.01
-NOISE = 0.1  # Added to the training inputs, in standard deviations, against overfitting.
-STATES, NEURONS = 8, 32
+
+def sample_range(text: str) -> slice:
+    if not (ends := re.fullmatch(r"(\d*):(\d*)", text)):
+        raise argparse.ArgumentTypeError(f"expected a range such as 5200:105200, received {text!r}")
+    return slice(*(int(end) if end else None for end in ends.groups()))
 
 
-def simulated_record(rng: np.random.Generator) -> Record:
-    """A lightly damped oscillator behind a saturating actuator, measured with noise."""
-    u = np.repeat(rng.uniform(-2, 2, 64), 16)
-    y = np.zeros(len(u))
-    for t in range(2, len(u)):
-        y[t] = 1.75 * y[t - 1] - 0.82 * y[t - 2] + 0.07 * np.tanh(u[t - 1])
-    return u[:, None], (y + rng.normal(0, 0.02, len(y)))[:, None]
+def read(
+    path: Path, inputs: list[str], outputs: list[str], samples: slice, decimal: str | None
+) -> Record:
+    try:
+        u, both = read_records(path, [inputs, inputs + outputs], decimal, tuple(outputs))
+        if max(samples.start or 0, samples.stop or 0) > len(both):
+            raise DataError(
+                f"the range {samples.start}:{samples.stop} ends beyond its {len(both)} samples"
+            )
+    except DataError as error:
+        raise SystemExit(f"Cannot use {path}: {error}.") from error
+    return both[samples, : u.shape[1]], both[samples, u.shape[1] :]
 
 
 def load(args: argparse.Namespace) -> tuple[Record, Record]:
     if args.data is None:
-        print("No --data was given, so this uses a simulated system.")
-        rng = np.random.default_rng(0)
-        train, test = simulated_record(rng), simulated_record(rng)
+        print(f"No --data was given, so this uses a simulated system: {args.plant}.")
+        train, test, noise = plants.measured(args.plant, 0, 400 if args.quick else 3000)
+        print(f"The noise on its outputs has deviation {noise.round(6).tolist()}.")
     else:
-        columns = [args.train_input + args.train_output, args.test_input + args.test_output]
-        inputs = len(args.train_input)
-        if (inputs, len(columns[0])) != (len(args.test_input), len(columns[1])):
-            raise DataError(f"the training and test columns must match in number: {columns}")
-        records = read_records(args.data, columns, args.decimal)
-        train, test = ((record[:, :inputs], record[:, inputs:]) for record in records)
+        # A second file or range most likely has the training record's columns.
+        is_apart = args.test_data or args.test_range != slice(None) or args.validate
+        inputs = args.test_input or (args.train_input if is_apart else ["uVal"])
+        outputs = args.test_output or (args.train_output if is_apart else ["yVal"])
+        train = read(args.data, args.train_input, args.train_output, args.train_range, args.decimal)
+        test = read(args.test_data or args.data, inputs, outputs, args.test_range, args.decimal)
     if args.validate:
         cut = len(train[0]) * 3 // 4
-        train, test = (train[0][:cut], train[1][:cut]), tuple(a[cut - WARMUP :] for a in train)
-    if min(len(train[0]), len(test[0])) <= WARMUP:
-        sizes = f"{len(train[0])} and {len(test[0])}"
-        raise DataError(f"the training and test records need over {WARMUP} samples, not {sizes}")
+        train, test = (
+            (train[0][:cut], train[1][:cut]),
+            tuple(a[max(cut - WARMUP, 0) :] for a in train),
+        )
+    shapes = [[array.shape for array in record] for record in (train, test)]
+    if [shape[1] for shape in shapes[0]] != [shape[1] for shape in shapes[1]]:
+        raise SystemExit(f"The training and test columns must match in number. Received: {shapes}")
+    if min(len(train[0]), len(test[0])) <= WARMUP or np.isnan(test[1][WARMUP:]).all():
+        raise SystemExit(
+            f"The training and test records need over {WARMUP} samples. Received: {shapes}"
+        )
     return train, test
 
 
-def recurrent_layers(kind: str, inputs: int, outputs: int, size: int) -> tuple[int, list]:
-    """The state's size and the layers. A GRU is made to have about `size` weights."""
-    options = {"activation": "tanh", "return_sequences": True}
-    if kind == "ren":
-        return STATES, [keras_robust.REN(STATES, NEURONS, outputs, **options)]
-    if kind == "r2dn":
-        return STATES, [keras_robust.R2DN(STATES, 12, [24, 24], outputs, **options)]
-    units = min(range(1, 200), key=lambda n: abs(3 * n * (n + inputs + 2) + n * outputs - size))
-    return units, [keras.layers.GRU(units, return_sequences=True), keras.layers.Dense(outputs)]
+def rmse(run: np.ndarray, test: Record) -> float:
+    return float(np.sqrt(np.nanmean((run - test[1][WARMUP:]) ** 2)))
 
 
-def build(kind: str, inputs: int, outputs: int, size: int = 0) -> tuple[keras.Model, int]:
-    """The model, from (past inputs and outputs, future inputs), and its recurrent part's size."""
-    states, layers = recurrent_layers(kind, inputs, outputs, size)
-    past, future = keras.Input((LAGS, inputs + outputs)), keras.Input((None, inputs))
-    state = keras.layers.Dense(states, kernel_initializer="zeros")(keras.layers.Flatten()(past))
-    y = layers[0](future, initial_state=[state])
-    y = y if len(layers) == 1 else layers[1](y)
-    return keras.Model([past, future], y), sum(layer.count_params() for layer in layers)
-
-
-def fit_and_run(model: keras.Model, train: Record, test: Record, steps: int) -> np.ndarray:
-    """Trains on windows of one record, and returns the free run of the other after its warm-up."""
-    inputs, joined = train[0].shape[1], np.hstack(train)
-    mean, deviation = joined.mean(axis=0), joined.std(axis=0)
-    deviation[deviation == 0] = 1
-    known, unseen = (((np.hstack(r) - mean) / deviation).astype("float32") for r in (train, test))
-
-    length = min(LAGS + WINDOW, len(known))
-    windows = sliding_window_view(known, length, axis=0).transpose(0, 2, 1)
-    epochs = 10
-    chosen = windows[np.random.randint(len(windows), size=steps // epochs * BATCH_SIZE)]
-    model.compile(common.one_cycle_adam(RATE, steps, global_clipnorm=1.0), "mse")
-    u, y = chosen[:, LAGS:, :inputs], chosen[:, LAGS:, inputs:]
-    x = [chosen[:, :LAGS], u + NOISE * np.random.normal(size=u.shape)]
-    model.fit(x, y, BATCH_SIZE, epochs, verbose=0, callbacks=[common.progress(epochs)])
-
-    x = [unseen[None, WARMUP - LAGS : WARMUP], unseen[None, WARMUP:, :inputs]]
-    return model.predict(x, verbose=0)[0] * deviation[inputs:] + mean[inputs:]
-
-
-def plot(measured: np.ndarray, runs: dict[str, np.ndarray], names: list[str]) -> plt.Figure:
-    figure, grid = plt.subplots(len(names), figsize=(9, 1 + 2.8 * len(names)), squeeze=False)
-    for k, axes in enumerate(grid[:, 0]):
-        axes.plot(measured[:, k], "0.7", linewidth=3, label="Measured")
+def plot_fit(measured: np.ndarray, runs: dict[str, np.ndarray]) -> plt.Figure:
+    """The first model's residuals go below each output."""
+    count, steps = measured.shape[1], np.arange(WARMUP, len(measured))
+    figure, grid = plt.subplots(
+        2 * count, figsize=(9, 1 + 4 * count), height_ratios=[2, 1] * count, sharex=True
+    )
+    for k, (above, below) in enumerate(grid.reshape(-1, 2)):
+        above.plot(measured[:, k], "0.7", linewidth=3, label="Measured")
         for kind, run in runs.items():
-            axes.plot(np.arange(WARMUP, len(measured)), run[:, k], label=kind.upper())
-        axes.set(xlabel="Sample", ylabel=names[k])
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
+            above.plot(steps, run[:, k], linewidth=1, label=kind.upper())
+        below.plot(steps, measured[WARMUP:, k] - next(iter(runs.values()))[:, k], linewidth=1)
+        above.set(ylabel=f"Output {k + 1}")
+        below.set(ylabel="Residual")
+    grid[-1].set(xlabel="Sample")
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
 
 
-def main(argv: list[str] | None = None) -> None:
+def plot_response(systems: dict[str, tuple], test: Record, run: np.ndarray) -> plt.Figure:
+    """The gains of linear systems, and the spectra of the output and of what is left of it."""
+    figure, (gains, spectra) = plt.subplots(1, 2, figsize=(9, 3.6))
+    cycles = np.geomspace(1e-3, 0.5, 300)
+    for (name, (A, B, C, D)), style in zip(systems.items(), ("-", "--"), strict=False):
+        z = np.exp(2j * np.pi * cycles)[:, None, None]
+        response = abs(C @ np.linalg.solve(z * np.eye(len(A)) - A, B[None]) + D)
+        for i, j in np.ndindex(D.shape):
+            label = name + f", input {j + 1} to output {i + 1}" * (D.size > 1)
+            gains.loglog(
+                cycles, response[:, i, j], style, color=f"C{i * D.shape[1] + j}", label=label
+            )
+    for name, signal in {"Output": test[1][WARMUP:], "Residual": test[1][WARMUP:] - run}.items():
+        filled = np.nan_to_num(signal - np.nanmean(signal, axis=0))
+        frequencies, power = scipy.signal.welch(filled, nperseg=min(len(filled), 512), axis=0)
+        spectra.loglog(frequencies[1:], np.sqrt(power[1:].sum(axis=1)), label=name)
+    for axes, title in ((gains, "Gain"), (spectra, "Amplitude spectrum")):
+        axes.set(xlabel="Cycles per sample", ylabel=title)
+        axes.legend(fontsize=8)
+    return figure
+
+
+def make_parser() -> argparse.ArgumentParser:
     parser = common.make_parser(__doc__, "system_id")
-    parser.add_argument("--data", type=Path, help="a CSV file (default: a simulated system)")
-    defaults = {"train-input": "uEst", "train-output": "yEst"}
-    for flag, name in (defaults | {"test-input": "uVal", "test-output": "yVal"}).items():
-        text = f"one or more columns (default: {name})"
-        parser.add_argument(f"--{flag}", nargs="+", default=[name], metavar="NAME", help=text)
+    text = "a CSV, .dat, .xlsx, .mat, .npz or HDF5 file (default: a simulated system)"
+    parser.add_argument("--data", type=Path, help=text)
+    parser.add_argument("--test-data", type=Path, help="the test record's file, if it has its own")
+    defaults = {
+        "train-input": ["uEst"],
+        "train-output": ["yEst"],
+        "test-input": None,
+        "test-output": None,
+    }
+    for flag, default in defaults.items():
+        usual = default[0] if default else "the training record's, or in one file uVal and yVal"
+        text = f"one or more columns, by name or by number from 1 (default: {usual})"
+        parser.add_argument(f"--{flag}", nargs="+", default=default, metavar="NAME", help=text)
+    for flag in ("train-range", "test-range"):
+        options = {"type": sample_range, "default": slice(None), "metavar": "START:END"}
+        parser.add_argument(f"--{flag}", help="samples, from 0 and without END", **options)
     parser.add_argument("--decimal", choices=".,", help="the decimal mark, if it is ambiguous")
-    parser.add_argument("--model", choices=["ren", "r2dn"], default="ren")
+    parser.add_argument("--plant", choices=plants.PLANTS, default="saturated", help="to simulate")
+    text = "a REN from `identify`, or an R2DN trained on windows as the GRU is"
+    parser.add_argument("--model", choices=["ren", "r2dn"], default="ren", help=text)
+    parser.add_argument(
+        "--max-seconds", type=common.positive_integer, default=600, help="for each REN"
+    )
     parser.add_argument("--runs", type=common.positive_integer, default=1, help="how many seeds")
     text = "score on the last quarter of the training record, held out, for choosing settings"
     parser.add_argument("--validate", action="store_true", help=text)
-    args = common.start(parser, argv)
-    try:
-        train, test = load(args)
-    except DataError as error:
-        raise SystemExit(f"Cannot use {args.data}: {error}.") from error
+    return parser
 
+
+def fit_ren(train: Record, test: Record, seed: int, args: argparse.Namespace) -> tuple:
+    sizes = {"state_units": 2, "neurons": 4} if args.quick else {}
+    try:
+        fit = keras_robust.identify(*train, max_seconds=args.max_seconds, seed=seed, **sizes)
+    except ValueError as error:
+        raise SystemExit(f"Cannot identify {args.data}: {error}") from error
+    print(fit)
+    at_rest = keras_robust.linearize(fit.model, train[0].mean(axis=0))
+    systems = {"REN at the mean input": at_rest, "Linear model": fit.linear}
+    return fit.model, fit.simulate(test[0], test[1][:WARMUP])[WARMUP:], systems
+
+
+def main(argv: list[str] | None = None) -> None:
+    args = common.start(make_parser(), argv)
+    train, test = load(args)
     errors: dict[str, list[float]] = {args.model: [], "gru": []}
-    sizes, first_runs = {}, {}
+    sizes, first_runs, steps = {}, {}, 10 if args.quick else window_training.STEPS
     for seed in range(args.seed, args.seed + args.runs):
         for kind in errors:
             print(f"Training the {kind.upper()}, seed {seed}")
             keras.utils.set_random_seed(seed)
-            widths = train[0].shape[1], train[1].shape[1]
-            model, sizes[kind] = build(kind, *widths, sizes.get(args.model, 0))
-            run = fit_and_run(model, train, test, 10 if args.quick else STEPS)
-            errors[kind].append(np.sqrt(np.mean((run - test[1][WARMUP:]) ** 2)))
+            if kind == "ren":
+                model, run, systems = fit_ren(train, test, seed, args)
+                sizes[kind] = sum(
+                    int(np.count_nonzero(keras.ops.convert_to_numpy(m)))
+                    for m in model.get_layer("ren").explicit()
+                )
+            else:
+                widths = train[0].shape[1], train[1].shape[1]
+                model, sizes[kind] = window_training.build(kind, *widths, sizes.get(args.model, 0))
+                model, run, systems = *window_training.fit_and_run(model, train, test, steps), {}
+            errors[kind].append(rmse(run, test))
+            if kind == args.model and kind not in first_runs:
+                model.save(args.out / "model.keras")
+                common.save_figure(
+                    plot_response(systems, test, run), args.out / "frequency_response.png"
+                )
             first_runs.setdefault(kind, run)
 
-    names = args.test_output if args.data else ["Output"]
-    common.save_figure(plot(test[1], first_runs, names), args.out / "system_id.png")
+    common.save_figure(plot_fit(test[1], first_runs), args.out / "system_id.png")
     metrics = {
         "model": args.model,
         "test_rmse": np.median(errors[args.model]),

@@ -82,3 +82,14 @@ def matrix(name: str, value: Any) -> np.ndarray:
     if result.ndim not in (0, 2):
         raise refuse(name, value, "a matrix (a list of rows)")
     return np.atleast_2d(result)
+
+
+def norm(value: Any) -> float:
+    """1, 2 or infinity. A config spells it as text, since JSON has no infinity."""
+    if (
+        not isinstance(value, numbers.Real | str)
+        or isinstance(value, bool)
+        or value not in (1, 2, math.inf, "1", "2", "inf")
+    ):
+        raise refuse("norm", value, "1, 2 or np.inf")
+    return math.inf if float(value) == math.inf else int(float(value))

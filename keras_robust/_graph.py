@@ -53,10 +53,10 @@ def library_class(layer: Any) -> type | None:
     return base
 
 
-def call_without_activation(layer: Any, inputs: Any) -> Any:
-    """Calls a shallow twin of the layer, so that the layer itself is never changed."""
+def call_without(layer: Any, inputs: Any, *parts: str) -> Any:
+    """Calls a shallow twin that lacks these attributes, so that the layer itself never changes."""
     twin = object.__new__(type(layer))
-    vars(twin).update(vars(layer), activation=None)
+    vars(twin).update(vars(layer) | dict.fromkeys(parts))
     return twin(inputs)
 
 

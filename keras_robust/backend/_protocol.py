@@ -81,6 +81,12 @@ class Arrays(Protocol):
     def length(self, x: Tensor, /) -> Any:
         """The size of axis 0, which may be unknown until the program runs."""
 
+    def repeat_steps(self, x: Tensor, count: int, /) -> Tensor:
+        """Each item of axis 0, `count` times in a row."""
+
+    def group_steps(self, x: Tensor, count: int, /) -> Tensor:
+        """(steps · count, ...) -> (steps, count, ...)."""
+
     def get_item(self, x: Tensor, index: Tensor, axis: int = 0, /) -> Tensor: ...
     def set_item(self, x: Tensor, index: Tensor, item: Tensor, /) -> Tensor: ...
 

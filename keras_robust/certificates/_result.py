@@ -22,7 +22,9 @@ class Certificate(NamedTuple):
     found: float
     limit: float
     tolerance: float
-    gain: float | None  # The ℓ2 bound to report if the check passes, and `None` if there is none.
+    gain: float | None  # The bound to report if the check passes, and `None` if there is none.
+    norm: float = 2  # That of the gain.
+    why_no_gain: str = "its guarantee does not bound its gain. Use `guarantee=Lipschitz(gamma)`"
 
     @property
     def ok(self) -> bool:

@@ -8,13 +8,13 @@ from keras import layers
 from keras_robust import _arguments, _graph
 from keras_robust.certify import _sizes
 from keras_robust.certify._declared import declared_bound
-from keras_robust.certify._gains import bound_between
+from keras_robust.certify._gains import Bounds
 from keras_robust.certify._signal import Signal
 from keras_robust.certify._trace import trace
 
 
-def lipschitz_bound(model: keras.layers.Layer) -> float:
-    """Returns a proven γ with `‖f(a) − f(b)‖₂ ≤ γ · ‖a − b‖₂`, at inference.
+def lipschitz_bound(model: keras.layers.Layer, tight: bool = False, norm: float = 2) -> float:
+    """Returns a proven γ with `‖f(a) − f(b)‖ ≤ γ · ‖a − b‖`, at inference.
 
     The norms run over all of one sample's inputs, and over all of its outputs, for inputs of the
     shape and dtype that the model was built for. For a recurrent layer or cell they run over whole
@@ -24,6 +24,9 @@ def lipschitz_bound(model: keras.layers.Layer) -> float:
 
     Args:
         model: A layer, or a Sequential or Functional model.
+        tight: Whether to bound each chain of dense layers as a whole, from its weights alone. That
+            takes a search, and gives a bound that is never larger, and can be below `gamma`.
+        norm: 2, or `np.inf` or 1. Each robust layer must have its guarantee in that same norm.
 
     Raises:
         ValueError: If some layer has no proven bound. The message names it.
@@ -36,8 +39,13 @@ def lipschitz_bound(model: keras.layers.Layer) -> float:
     """
     if not isinstance(model, layers.Layer):
         raise _arguments.refuse("model", model, "a Keras layer or model")
+    tight, norm = _arguments.flag("tight", tight), _arguments.norm(norm)
+    if tight and norm != 2:
+        raise _arguments.refuse("tight", tight, f"False with `norm={norm}`: the search is for ℓ2")
     inputs = _built_inputs(model)
-    return bound_between(keras.tree.flatten(inputs), keras.tree.flatten(trace(model, inputs)))
+    return Bounds(
+        keras.tree.flatten(inputs), keras.tree.flatten(trace(model, inputs)), tight, norm
+    ).whole
 
 
 def _built_inputs(model: Any) -> Any:

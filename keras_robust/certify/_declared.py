@@ -81,6 +81,11 @@ def declared(layer: Any, bound: float, inputs: Any, path: str, run: Callable, co
     trials = _trials(layer, sources, run_flat)
     values, given = [trial[0] for trial in trials], [n for s in sources for n in s.shape or ()]
 
+    def gains(norm: float) -> list[float]:
+        if norm != 2:
+            raise NoBound(f"a declared bound is in the ℓ2 norm. Received: norm={norm}")
+        return [bound] * len(sources)
+
     def output(k: int) -> Signal:
         seen = [outputs[k] for _, outputs in trials]
         shapes, shape = [tuple(y.shape) for y in seen], None
@@ -95,7 +100,7 @@ def declared(layer: Any, bound: float, inputs: Any, path: str, run: Callable, co
             path,
             sources,
             lambda *tensors: run_flat(*tensors)[k],
-            lambda: [bound] * len(sources),
+            gains,
             role=Role.PROBABILITY if marked else Role.MIXES if layer.weights else Role.POINTWISE,
         )
 

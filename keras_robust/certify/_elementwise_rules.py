@@ -1,7 +1,6 @@
 """Rules for Keras's activations, and for its layers that scale each element."""
 
 import itertools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ from keras import layers
 
 from keras_robust.certify import _sizes
 from keras_robust.certify._rule import Rule, axes_within_sample, copies, require_finite
-from keras_robust.certify._signal import NoBound, Role
+from keras_robust.certify._signal import Link, NoBound, Role, Slopes
 from keras_robust.certify._sizes import Shape
 from keras_robust.numerics._activations import SLOPE_RESTRICTED, builtin_name
 from keras_robust.numerics._linalg import machine_epsilon, to_float64
@@ -45,8 +44,10 @@ def _no_bound_for(activation: Any) -> NoBound:
     return NoBound(f"no bound is known for its activation, {name!r}")
 
 
-def _activation_gain(activation: Any, shape: Shape | None) -> float:
-    if (name := builtin_name(activation)) not in _ACTIVATION_GAINS:
+def _activation_gain(activation: Any, shape: Shape | None, norm: float = 2) -> float:
+    """A softmax's Jacobian is symmetric, with absolute row sums of at most ½."""
+    name = builtin_name(activation) or ""
+    if name not in _ACTIVATION_GAINS or (name == "sparsemax" and norm != 2):
         raise _no_bound_for(activation)
     return _ACTIVATION_GAINS[name]
 
@@ -60,8 +61,13 @@ def _activation_role(activation: Any, shape: Shape | None) -> Role:
     return Role.MONOTONE if name in _MONOTONE else Role.POINTWISE
 
 
+def _activation_links(activation: Any, shape: Shape | None) -> list[Link] | None:
+    rises = builtin_name(activation) in SLOPE_RESTRICTED | {"selu"}
+    return [Slopes(_activation_gain(activation, shape))] if rises else None
+
+
 # Its "layer" is an activation function.
-ACTIVATION = Rule(_activation_gain, role=_activation_role)
+ACTIVATION = Rule(_activation_gain, role=_activation_role, links=_activation_links, any_norm=True)
 
 
 def _rounding(layer: Any) -> float:
@@ -69,7 +75,9 @@ def _rounding(layer: Any) -> float:
     return 1 + machine_epsilon(layer.compute_dtype) if "16" in layer.compute_dtype else 1.0
 
 
-def _scaling(arrays: Callable[[Any, Shape | None], tuple], **assumptions: Any) -> Rule:
+def _scaling(
+    arrays: Callable[[Any, Shape | None], tuple], as_links: Callable, **assumptions: Any
+) -> Rule:
     """A layer whose slopes are at most its first array. All its arrays broadcast with its input."""
 
     def result(layer: Any, shape: Shape) -> Shape:
@@ -81,20 +89,40 @@ def _scaling(arrays: Callable[[Any, Shape | None], tuple], **assumptions: Any) -
         spread = ((1,) * len(shape) + spread)[len(spread) :]
         return tuple(_sizes.broadcast(*pair) for pair in zip(shape, spread, strict=True))
 
-    def gain(layer: Any, shape: Shape | None) -> float:
+    def gain(layer: Any, shape: Shape | None, norm: float) -> float:
         slopes, *others = arrays(layer, shape)
         require_finite(slopes, *others)
         if shape is None and any(np.size(array) > 1 for array in (slopes, *others)):
             raise NoBound("its arrays may broadcast over the batch axis, or over an unknown shape")
         repeats = 1 if shape is None else copies(shape, result(layer, shape))
-        return float(np.abs(slopes).max()) * math.sqrt(repeats)
+        return float(np.abs(slopes).max()) * repeats ** (1 / norm)
 
-    def rounded_gain(layer: Any, shape: Shape | None) -> float:
+    def rounded_gain(layer: Any, shape: Shape | None, norm: float) -> float:
         in_float32 = isinstance(layer, layers.BatchNormalization)
-        return gain(layer, shape) * (1 if in_float32 else _rounding(layer))
+        return gain(layer, shape, norm) * (1 if in_float32 else _rounding(layer))
+
+    def links(layer: Any, shape: Shape | None) -> list[Link] | None:
+        if shape is None or result(layer, shape) != shape or "16" in layer.compute_dtype:
+            return None
+        return as_links(layer, arrays(layer, shape)[0])
 
     assumptions.setdefault("role", Role.POINTWISE)
-    return Rule(rounded_gain, result, **assumptions)
+    return Rule(rounded_gain, result, links=links, any_norm=True, **assumptions)
+
+
+def affine(arrays: Callable[[Any, Shape | None], tuple], **assumptions: Any) -> Rule:
+    """A layer that multiplies by its first array, and adds its second."""
+
+    def role(layer: Any, shape: Shape | None) -> Role:
+        uniform = all(np.ptp(array) == 0 for array in arrays(layer, shape))
+        return Role.MONOTONE if uniform else Role.POINTWISE
+
+    def as_links(layer: Any, factor: np.ndarray) -> list[Link] | None:
+        if np.ptp(factor) == 0:
+            return [factor.ravel()[:1]]
+        return [factor.ravel()] if factor.size == factor.shape[-1] else None
+
+    return _scaling(arrays, as_links, role=role, **assumptions)
 
 
 def _rescaling(layer: Any, shape: Shape | None) -> tuple:
@@ -105,17 +133,11 @@ def _rescaling(layer: Any, shape: Shape | None) -> tuple:
     return scale, offset
 
 
-def _rescaling_role(layer: Any, shape: Shape | None) -> Role:
-    arrays = _rescaling(layer, shape)
-    uniform = all(np.ptp(array) == 0 for array in arrays)
-    return Role.MONOTONE if uniform else Role.POINTWISE
-
-
 def _normalization(layer: Any, shape: Shape | None) -> tuple:
     mean, variance = to_float64([layer.mean, layer.variance])
     with np.errstate(invalid="ignore"):
         deviation = np.maximum(np.sqrt(variance), keras.config.epsilon())
-    return deviation if layer.invert else 1 / deviation, mean
+    return (deviation, mean) if layer.invert else (1 / deviation, -mean / deviation)
 
 
 def _batch_normalization(layer: Any, shape: Shape | None) -> tuple:
@@ -123,10 +145,13 @@ def _batch_normalization(layer: Any, shape: Shape | None) -> tuple:
     scale = to_float64(layer.gamma) if layer.scale else 1.0
     with np.errstate(all="ignore"):
         factor = scale / np.sqrt(to_float64(layer.moving_variance) + layer.epsilon)
-    if shape is None:
-        return (factor,)
+    offset = (to_float64(layer.beta) if layer.center else 0) - factor * to_float64(
+        layer.moving_mean
+    )
+    if shape is None:  # Its own check of shapes rules out a broadcast.
+        return abs(factor).max(), np.nan_to_num(offset).max()
     [axis] = axes_within_sample(layer.axis, shape)
-    return (factor.reshape(-1, *(1,) * (len(shape) - 1 - axis)),)
+    return tuple(x.reshape(-1, *(1,) * (len(shape) - 1 - axis)) for x in (factor, offset))
 
 
 def _two_slopes(negative_slope: Callable[[Any], Any], **assumptions: Any) -> Rule:
@@ -137,7 +162,10 @@ def _two_slopes(negative_slope: Callable[[Any], Any], **assumptions: Any) -> Rul
     def slopes(layer: Any, shape: Shape | None) -> tuple:
         return (np.maximum(1.0, np.abs(negative_slope(layer))),)
 
-    return _scaling(slopes, role=role, **assumptions)
+    def as_links(layer: Any, largest: np.ndarray) -> list[Link] | None:
+        return [Slopes(float(largest.max()))] if np.min(negative_slope(layer)) >= 0 else None
+
+    return _scaling(slopes, as_links, role=role, **assumptions)
 
 
 def _relu_slope(layer: Any) -> float:
@@ -146,10 +174,17 @@ def _relu_slope(layer: Any) -> float:
     return layer.negative_slope
 
 
+# The factor and the offset of each layer that has only those.
+AFFINE = {
+    layers.Rescaling: _rescaling,
+    layers.Normalization: _normalization,
+    layers.BatchNormalization: _batch_normalization,
+}
+
 RULES: dict[type, Rule] = {
-    layers.Rescaling: _scaling(_rescaling, integers="converts", role=_rescaling_role),
-    layers.Normalization: _scaling(_normalization, integers="converts", needs_weights=True),
-    layers.BatchNormalization: _scaling(
+    layers.Rescaling: affine(_rescaling, integers="converts"),
+    layers.Normalization: affine(_normalization, integers="converts", needs_weights=True),
+    layers.BatchNormalization: affine(
         _batch_normalization, integers="converts", needs_weights=True
     ),
     layers.ReLU: _two_slopes(_relu_slope),
@@ -157,7 +192,8 @@ RULES: dict[type, Rule] = {
     layers.ELU: _two_slopes(lambda layer: layer.alpha),
     layers.PReLU: _two_slopes(lambda layer: to_float64(layer.alpha), needs_weights=True),
     layers.Softmax: Rule(
-        lambda layer, shape: _ACTIVATION_GAINS["softmax"],
+        lambda layer, shape, norm: _ACTIVATION_GAINS["softmax"],
+        any_norm=True,
         role=lambda layer, shape: _softmax_role(layer.axis, shape),
     ),
 }

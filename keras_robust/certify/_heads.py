@@ -56,14 +56,21 @@ class Head:
     low: float
     high: float
 
-    def margins(self, logits: np.ndarray) -> np.ndarray:
-        """The ℓ2 distance from each row of logits to the nearest one with another class."""
-        ordered = np.sort(self.sign * logits, axis=1)
-        top = ordered[:, -1]
-        if logits.shape[1] == 1:
-            return np.maximum(top - self.high, self.low - top)
-        second = ordered[:, -2]
-        return np.min([(top - second) / math.sqrt(2), top - self.low, self.high - second], axis=0)
+    def radii(self, logits: np.ndarray, bound: float, gap_bounds: np.ndarray | float) -> np.ndarray:
+        """For each row, from the bounds of all the logits and of the difference of each pair."""
+
+        def reach(margin: np.ndarray, gain: np.ndarray | float) -> np.ndarray:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return np.where(margin > 0, margin / gain, 0.0)
+
+        logits = self.sign * logits
+        top, winner, classes = logits.max(axis=1), logits.argmax(axis=1), logits.shape[1]
+        if classes == 1:
+            return reach(np.maximum(top - self.high, self.low - top), bound)
+        gains = np.broadcast_to(gap_bounds, (classes, classes))[winner]
+        each = np.minimum(reach(top[:, None] - logits, gains), reach(self.high - logits, bound))
+        each[np.arange(len(top)), winner] = reach(top - self.low, bound)
+        return each.min(axis=1)
 
 
 def _resolved(steps: Sequence[Signal]) -> tuple[float, float, float]:

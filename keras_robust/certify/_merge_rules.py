@@ -1,6 +1,5 @@
 """Rules for Keras's layers that join several tensors."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,8 +19,8 @@ def added(sources: Sequence[Signal], shapes: Sequence[Shape], weight: float, **s
     """± each source times `weight`, summed. They broadcast with these shapes, of one rank."""
     result = tuple(_sizes.broadcast(*sizes) for sizes in zip(*shapes, strict=True))
 
-    def gains() -> list[float]:
-        return [weight * math.sqrt(copies(shape, result)) for shape in shapes]
+    def gains(norm: float) -> list[float]:
+        return [weight * copies(shape, result) ** (1 / norm) for shape in shapes]
 
     return Signal(
         result, sources=tuple(sources), gains=gains, adds=True, role=Role.POINTWISE, **step
@@ -35,7 +34,9 @@ def joined(sources: Sequence[Signal], shapes: Sequence[Shape], axis: int, **step
         for k, sizes in enumerate(zip(*shapes, strict=True))
     )
     ones = [1.0] * len(sources)
-    return Signal(result, sources=tuple(sources), gains=lambda: ones, role=Role.SELECTS, **step)
+    return Signal(
+        result, sources=tuple(sources), gains=lambda norm: ones, role=Role.SELECTS, **step
+    )
 
 
 def _aligned(layer: Any, kind: type, sources: Sequence[Signal]) -> list[Shape]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from keras_robust import _arguments, _graph
 from keras_robust.backend import impl
-from keras_robust.certify._gains import bound_between
+from keras_robust.certify._gains import Bounds
 from keras_robust.certify._heads import find_head
 from keras_robust.certify._rule import is_integer
 from keras_robust.certify._samples import as_arrays, batches
@@ -17,7 +17,9 @@ from keras_robust.layers._base import freeze_explicit
 from keras_robust.numerics._linalg import to_float64
 
 
-def certified_radius(model: keras.layers.Layer, x: Any, batch_size: int = 256) -> np.ndarray:
+def certified_radius(
+    model: keras.layers.Layer, x: Any, batch_size: int = 256, tight: bool = False
+) -> np.ndarray:
     """Returns, for each sample, an ℓ2 radius within which the predicted class cannot change.
 
     The radius is the gap between the two largest logits over `√2 γ`, or `|logit| / γ` for a single
@@ -30,6 +32,8 @@ def certified_radius(model: keras.layers.Layer, x: Any, batch_size: int = 256) -
         model: A classifier that `lipschitz_bound` covers, with output shape `(batch, classes)`.
         x: The samples: an array, or a list or dict of them for a model with several inputs.
         batch_size: How many samples to evaluate at once.
+        tight: Whether to search for a bound for each pair of classes, as `lipschitz_bound` does
+            for the whole model. No radius is then smaller.
 
     Example:
 
@@ -40,6 +44,7 @@ def certified_radius(model: keras.layers.Layer, x: Any, batch_size: int = 256) -
     if not isinstance(model, keras.layers.Layer):
         raise _arguments.refuse("model", model, "a Keras layer or model")
     batch_size = _arguments.integer("batch_size", batch_size)
+    tight = _arguments.flag("tight", tight)
     inputs, arrays = _signals_for(model, as_arrays(x))
     sources = keras.tree.flatten(inputs)
     with freeze_explicit(model), impl.full_precision():
@@ -49,15 +54,15 @@ def certified_radius(model: keras.layers.Layer, x: Any, batch_size: int = 256) -
             expected = "a classifier with one output, of shape (batch, classes)"
             raise _arguments.refuse("model", shapes, expected)
         head = find_head(output)
-        bound, radii = bound_between(sources, [head.logits]), [np.zeros(0)]
+        bounds = Bounds(sources, [head.logits], tight)
+        gains, radii = (bounds.whole, bounds.gaps()), [np.zeros(0)]
         for batch in batches(arrays, batch_size):
             tensors = {s: impl.constant(a, s.dtype) for s, a in zip(sources, batch, strict=True)}
             logits = to_float64(evaluate(head.logits, tensors)).reshape(len(batch[0]), -1)
             rows = [np.isfinite(a).reshape(len(a), -1).all(1) for a in (logits, *batch)]
             finite = np.all(rows, axis=0)
-            margins = head.margins(np.where(finite[:, None], logits, 0))
-            with np.errstate(divide="ignore", invalid="ignore"):
-                radii.append(np.where(finite & (margins > 0), margins / bound, 0.0))
+            found = head.radii(np.where(finite[:, None], logits, 0), *gains)
+            radii.append(np.where(finite, found, 0.0))
     return np.concatenate(radii)
 
 

@@ -9,7 +9,7 @@ import keras
 import numpy as np
 
 from keras_robust.certify import _sizes
-from keras_robust.certify._signal import NoBound, Role, Signal
+from keras_robust.certify._signal import Link, NoBound, Role, Signal
 from keras_robust.certify._sizes import Shape
 
 FLOATS = ("float16", "bfloat16", "float32", "float64")
@@ -62,17 +62,28 @@ class Rule:
         integers: What the layer does with integers. Arithmetic on them wraps and truncates, so
             they are refused unless it only "moves" them, or first "converts" them to floats.
         role: What the layer does to values, or a function of the layer and shape that says so.
+        any_norm: Whether `gain` also takes the norm. If not, it is for ℓ2 alone.
         needs_weights: Whether the layer must be built.
         takes_structures: Whether it acts on each tensor of a list or dict separately.
+        links: The layer as part of a chain along the last axis, if it can be one.
     """
 
-    gain: Callable[[Any, Shape | None], float] = lambda layer, shape: 1.0
+    gain: Callable[..., float] = lambda layer, shape, norm=2: 1.0
     shape: Callable[[Any, Shape], Shape] = lambda layer, shape: shape
     rank: int | None = None
     integers: Literal["refuses", "moves", "converts"] = "refuses"
     role: Role | Callable[[Any, Shape | None], Role] = Role.MIXES
+    any_norm: bool = False
     needs_weights: bool = False
     takes_structures: bool = False
+    links: Callable[[Any, Shape | None], list[Link] | None] = lambda layer, shape: None
+
+    def _gain_in(self, norm: float, layer: Any, shape: Shape | None) -> float:
+        if self.any_norm:
+            return self.gain(layer, shape, norm)
+        if norm != 2:
+            raise NoBound(f"its rule is for the ℓ2 norm alone. Received: norm={norm}")
+        return self.gain(layer, shape)
 
     def apply(self, layer: Any, inputs: Any, path: str, run: Callable, dtype: str) -> Any:
         """The output of a layer that computes `run`, in `dtype`."""
@@ -92,6 +103,7 @@ class Rule:
             path,
             (source,),
             run,
-            lambda: [self.gain(layer, source.shape)],
+            lambda norm: [self._gain_in(norm, layer, source.shape)],
             role=self.role if isinstance(self.role, Role) else self.role(layer, source.shape),
+            links=lambda: self.links(layer, source.shape),
         )

@@ -118,15 +118,17 @@ def _in_each_rank(name: str, **parts: Any) -> dict[type, Rule]:
     return {getattr(layers, f"{name}{n}D"): Rule(rank=n + 1, **parts) for n in (1, 2, 3)}
 
 
-_moves = functools.partial(Rule, integers="moves", role=Role.MOVES)
-_UNCHANGED_AT_INFERENCE = [
+_moves = functools.partial(Rule, integers="moves", role=Role.MOVES, any_norm=True)
+UNCHANGED_AT_INFERENCE = [
     *(layers.Identity, layers.ActivityRegularization, layers.GaussianNoise),
     *(layers.Dropout, layers.AlphaDropout, layers.GaussianDropout),
     *(layers.SpatialDropout1D, layers.SpatialDropout2D, layers.SpatialDropout3D),
 ]
 
 RULES: dict[type, Rule] = {
-    **dict.fromkeys(_UNCHANGED_AT_INFERENCE, _moves(takes_structures=True)),
+    **dict.fromkeys(
+        UNCHANGED_AT_INFERENCE, _moves(takes_structures=True, links=lambda layer, shape: [])
+    ),
     layers.Flatten: _moves(shape=lambda layer, shape: (_sizes.product(*shape),)),
     layers.Reshape: _moves(shape=_reshaped),
     layers.Permute: _moves(shape=_permuted),
@@ -139,11 +141,13 @@ RULES: dict[type, Rule] = {
     ),
     **_in_each_rank(
         "ZeroPadding",
+        any_norm=True,
         shape=_resized(lambda layer, axis, n: _sizes.total(n, _both_ends(layer.padding, axis))),
         role=Role.POINTWISE,
     ),
     **_in_each_rank(
         "Cropping",
+        any_norm=True,
         shape=_resized(lambda layer, axis, n: _sizes.total(n, -_both_ends(layer.cropping, axis))),
     ),
     **_in_each_rank(

@@ -4,6 +4,9 @@ import contextlib
 import dataclasses
 import enum
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from keras_robust.backend import Tensor
 from keras_robust.certify._sizes import Shape
@@ -34,12 +37,24 @@ class Role(enum.Enum):
     PROBABILITY = enum.auto()  # Values in [0, 1], by any other means.
 
 
+class Slopes(NamedTuple):
+    """An elementwise activation with slopes from 0 to `largest`, and perhaps good multipliers."""
+
+    largest: float
+    hint: np.ndarray | None = None
+
+
+# One link of a chain along the last axis: an activation, a factor, a vector of them, or a kernel.
+Link: TypeAlias = Slopes | np.ndarray
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Signal:
     """A tensor, and the step that makes it. An input of the model has no sources.
 
     With gains g and sources s, ‖Δ‖ ≤ Σ g_k ‖Δs_k‖ if the step `adds`, and otherwise
-    ‖Δ‖² ≤ Σ g_k² ‖Δs_k‖². Gains are found on demand, since a classifier's head needs none.
+    ‖Δ‖ is at most the norm of the g_k ‖Δs_k‖. Gains depend on the norm, and are found on demand,
+    since a classifier's head needs none.
     """
 
     shape: Shape | None  # `None` if not even the rank is known.
@@ -47,9 +62,11 @@ class Signal:
     path: str = ""  # The layer and those around it, for messages.
     sources: tuple["Signal", ...] = ()
     run: Callable[..., Tensor] = lambda x: x
-    gains: Callable[[], Sequence[float]] = lambda: [1.0]
+    gains: Callable[[float], Sequence[float]] = lambda norm: [1.0]
     adds: bool = False
     role: Role = Role.MIXES
+    # The step as part of a chain, if it can be one.
+    links: Callable[[], list[Link] | None] = lambda: None
 
 
 def in_order(outputs: Sequence[Signal]) -> list[Signal]:

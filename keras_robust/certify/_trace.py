@@ -12,9 +12,10 @@ from keras import layers, ops
 from keras_robust import _graph
 from keras_robust.certify import _elementwise_rules, _kernel_rules, _merge_rules, _shape_rules
 from keras_robust.certify._declared import declared, declared_bound, require_no_masks
-from keras_robust.certify._gains import bound_between
+from keras_robust.certify._gains import Bounds
+from keras_robust.certify._operator_rules import operate
 from keras_robust.certify._rule import FLOATS, Rule, is_integer, only_signal
-from keras_robust.certify._signal import NoBound, Role, Signal, refusals_name
+from keras_robust.certify._signal import Link, NoBound, Role, Signal, Slopes, refusals_name
 from keras_robust.certify._sizes import Shape
 from keras_robust.certify._verify import certificate_of, has_certificate
 from keras_robust.numerics._activations import builtin_name
@@ -88,7 +89,12 @@ def _trace_graph(graph: Any, inputs: Any, path: str) -> Any:
     def apply(node: Any, known: dict[int, Signal]) -> list[Signal]:
         with refusals_name(_inside(path, node.operation)):
             if not isinstance(node.operation, layers.Layer):
-                raise NoBound("it is a bare operation. Use a layer, such as `Add`")
+                operands = [
+                    *node.arguments.args,
+                    *map(node.arguments.kwargs.get, sorted(node.arguments.kwargs)),
+                ]
+                given = [known.get(id(operand), operand) for operand in operands]
+                return [operate(node.operation, given, _inside(path, node.operation))]
             first = keras.tree.map_structure(
                 lambda x: known.get(id(x)), _graph.first_argument(node)
             )
@@ -123,7 +129,9 @@ def _enter(tensor: Any, source: Signal, path: str) -> Signal:
         x = ops.convert_to_tensor(x, dtype)
         return x[..., 0] if len(x.shape) > rank + 1 else x[..., None] if len(x.shape) <= rank else x
 
-    return Signal((*shape, 1)[:rank], dtype, path, (source,), run, role=Role.MOVES)
+    links: list[Link] | None = [] if len(shape) == rank else None
+    entered = (*shape, 1)[:rank]
+    return Signal(entered, dtype, path, (source,), run, role=Role.MOVES, links=lambda: links)
 
 
 def _trace_layer(layer: Any, inputs: Any, path: str, run: Callable) -> Any:
@@ -136,7 +144,7 @@ def _trace_layer(layer: Any, inputs: Any, path: str, run: Callable) -> Any:
         source = RULES[layers.Identity].apply(layer, inputs, path, _casting(dtype), dtype)
         return _activate(layer.activation, source, path)
     if kind in _kernel_rules.RULES:
-        linear = functools.partial(_graph.call_without_activation, layer)
+        linear = functools.partial(_without_activation, layer)
         return _activate(
             layer.activation, RULES[kind].apply(layer, inputs, path, linear, dtype), path
         )
@@ -155,6 +163,10 @@ def _trace_layer(layer: Any, inputs: Any, path: str, run: Callable) -> Any:
     raise NoBound(_NOT_COVERED)
 
 
+def _without_activation(layer: Any, x: Any) -> Any:
+    return _graph.call_without(layer, x, "activation")
+
+
 def _casting(dtype: str) -> Callable:
     return lambda x: ops.cast(x, dtype)
 
@@ -171,12 +183,16 @@ def _activate(activation: Any, inputs: Any, path: str) -> Any:
 def _certified(layer: Any) -> Rule:
     """The rule of one of this package's layers, which gives its own shapes and certificate."""
 
-    def gain(layer: Any, shape: Shape | None) -> float:
+    def gain(layer: Any, shape: Shape | None, norm: float) -> float:
         certificate = certificate_of(layer)
         if not certificate.ok:
             raise NoBound(f"its weights fail the check of {certificate.claim}; see `verify`")
         if certificate.gain is None:
-            raise NoBound("its guarantee does not bound its gain. Use `guarantee=Lipschitz(gamma)`")
+            raise NoBound(certificate.why_no_gain)
+        if certificate.norm != norm:
+            raise NoBound(
+                f"its guarantee is for `norm={certificate.norm:g}`. Received: norm={norm}"
+            )
         return certificate.gain
 
     def shape(layer: Any, shape: Shape) -> Shape:
@@ -184,7 +200,19 @@ def _certified(layer: Any) -> Rule:
             raise NoBound("it is given another shape than its certificate is for")
         return result
 
-    return Rule(gain, shape, layer._sample_rank, integers="converts", needs_weights=True)
+    def links(layer: Any, shape: Shape | None) -> list[Link] | None:
+        if (mlp := layer._as_mlp()) is None:
+            return None
+        first, *later = mlp[0]
+        return [
+            first,
+            *(x for pair in zip(mlp[1], later, strict=True) for x in (Slopes(1, pair[0]), pair[1])),
+        ]
+
+    rank = layer._sample_rank
+    return Rule(
+        gain, shape, rank, integers="converts", needs_weights=True, links=links, any_norm=True
+    )
 
 
 def _at_each_step(layer: Any, source: Signal, path: str) -> Signal:
@@ -200,10 +228,10 @@ def _at_each_step(layer: Any, source: Signal, path: str) -> Signal:
     def unfold(y: Any) -> Any:
         return ops.reshape(y, (-1, steps, *y.shape[1:]))
 
-    folded = Signal(rest, source.dtype, path, (source,), fold, role=role)
+    folded = Signal(rest, source.dtype, path, (source,), fold, role=role, links=list)
     inner = only_signal(trace(layer.layer, folded, path))
     shape = None if steps is None or inner.shape is None else (steps, *inner.shape)
-    return Signal(shape, inner.dtype, path, (inner,), unfold, role=role)
+    return Signal(shape, inner.dtype, path, (inner,), unfold, role=role, links=list)
 
 
 def _as_one_step(cells: Sequence[Any], source: Signal, path: str) -> Signal:
@@ -216,8 +244,8 @@ def _as_one_step(cells: Sequence[Any], source: Signal, path: str) -> Signal:
         shape = (size,) if isinstance(size, int) else output.shape
         chain.append(dataclasses.replace(output, shape=shape))
 
-    def gains() -> list[float]:
-        return [bound_between([start], [chain[-1]])]
+    def gains(norm: float) -> list[float]:
+        return [Bounds([start], [chain[-1]], norm=norm).whole]
 
     return Signal(chain[-1].shape, chain[-1].dtype, path, (source,), gains=gains)
 

@@ -12,7 +12,7 @@ from keras_robust.control._records import Scaling, as_records
 from keras_robust.control._refinement import ACTIVATION, simulator_of
 from keras_robust.families import _ren_arrays
 from keras_robust.families._ren_arrays import ProvenREN
-from keras_robust.families._supply import Guarantee
+from keras_robust.families._supply import Guarantee, built_supply
 from keras_robust.layers.recurrent._ren import REN
 from keras_robust.numerics._linalg import to_float64
 
@@ -31,8 +31,14 @@ def _affine(scale: np.ndarray, offset: np.ndarray, name: str) -> keras.layers.La
 def keras_model(
     fitted: ProvenREN, guarantee: Guarantee | None, inputs: Scaling, outputs: Scaling
 ) -> keras.Model:
+    """For a model with P = I."""
     nu, nx, nv, ny = fitted.sizes
-    options = {"activation": ACTIVATION, "polar": False, "epsilon": 1e-12, "seed": 0}
+    options: dict[str, Any] = {
+        "activation": ACTIVATION,
+        "polar": False,
+        "epsilon": 1e-12,
+        "seed": 0,
+    }
     layer = REN(
         nx, nv, ny, guarantee, return_sequences=True, name="ren", dtype="float32", **options
     )
@@ -40,14 +46,14 @@ def keras_model(
     after = _affine(outputs.scale, outputs.offset, "scale_outputs")
     source = keras.Input((None, nu), dtype="float32")
     model = keras.Sequential([source, before, layer, after], name="identified")
-    direct, gram, _ = _ren_arrays.unconvert(fitted, guarantee and guarantee._built_matrices(nu, ny))
+    direct, gram = _ren_arrays.unconvert(fitted, built_supply(guarantee, nu, ny))
     if guarantee is not None:
         direct |= guarantee._feedthrough_parameters(direct.pop("D22"), layer.cell.epsilon)
     # The layer raises H's diagonal against rounding. Lowering it as much first keeps the fit.
     for _ in range(3):
-        layer.set_direct(direct | {"X": _ren_arrays.triangular_root(gram)})
+        layer.set_direct(direct | {"X": _ren_arrays.root(gram)})
         proof = to_float64(layer.cell._proof())
-        of_E, of_H33 = np.diag(proof["E"] - fitted.E), np.diag(proof["H33"] - fitted.H33)
+        of_E, of_H33 = np.diag(proof["E"]) - 1, np.diag(proof["H33"]) - 1
         excess = 2 * of_E - of_H33, 2 * (proof["Lambda"] - fitted.Lambda), of_H33
         gram = gram - np.diag(np.concatenate(excess))
     return model
@@ -72,9 +78,7 @@ class Fit:
     notes: tuple[str, ...]
     _summary: str
     _scalings: tuple[Scaling, Scaling]
-    _states: tuple[
-        np.ndarray, np.ndarray
-    ]  # Their mean in the data, and a root of their covariance.
+    _states: tuple[np.ndarray, ...]  # Their mean and deviation in the data.
     _is_flat: bool
 
     @property
@@ -99,7 +103,7 @@ class Fit:
                 raise _arguments.refuse("len(y_start)", len(starts), f"{len(inputs)}, as for `u`")
         layer = self.model.get_layer("ren")
         G = _ren_arrays.joined(to_float64(layer.explicit())._asdict())
-        current = ProvenREN(G, np.eye(layer.cell.state_units), G, np.ones(layer.cell.neurons))
+        current = ProvenREN(G, np.eye(layer.cell.state_units), np.ones(layer.cell.neurons))
         runs = [self._run(current, *pair) for pair in zip(inputs, starts, strict=True)]
         return runs if several else runs[0]
 
@@ -117,15 +121,15 @@ class Fit:
 
     def _first_state(self, current: ProvenREN, u: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The likeliest, given these outputs and the states that the model took in the data."""
-        (mean, root), simulator, known = self._states, simulator_of(current), ~np.isnan(y)
+        (mean, spread), simulator, known = self._states, simulator_of(current), ~np.isnan(y)
         outputs = self._scalings[1]
         weights = outputs.scale / np.maximum(self.held_out_rmse, 1e-6 * outputs.scale)
 
         def errors(white: np.ndarray) -> np.ndarray:
-            run = simulator.run(current.G, u, mean + root @ white)[0]
+            run = simulator.run(current.G, u, mean + spread * white)[0]
             return np.concatenate([((run - outputs.remove(y)) * weights)[known], white])
 
-        return mean + root @ scipy.optimize.least_squares(errors, np.zeros(len(mean))).x
+        return mean + spread * scipy.optimize.least_squares(errors, np.zeros(len(mean))).x
 
     def __repr__(self) -> str:
         table = [("output", "linear model", "nonlinear model")]

@@ -14,6 +14,7 @@ from keras_robust.control._refinement import Refinement
 from keras_robust.control._search import Search
 from keras_robust.dynamics import kernel
 from keras_robust.families import _ren_arrays
+from keras_robust.families._ren_arrays import ProvenREN
 from keras_robust.families._supply import Guarantee
 
 
@@ -37,7 +38,7 @@ def identify(
         y: The outputs at the same samples. NaN marks one that is missing.
         state_units: The size of the state. By default it is chosen on held-out samples.
         neurons: The number of neurons, chosen likewise. If neither size is given, the result is
-            the mean of up to five fits, as one larger REN.
+            the mean of several fits, as one larger REN.
         guarantee: A `Lipschitz`, `Passive` or `IQC` for the model to meet, in the data's units.
         max_seconds: The time allowed. If it runs out, the result can depend on the machine.
         seed: Seed of the neurons' first weights.
@@ -91,16 +92,17 @@ def identify(
         notes.append("The fit was interrupted. This is the best model so far.")
     if search.ran_out_of_time:
         notes.append("Time ran short. A larger `max_seconds` may give a better model.")
-    members, linear = search.results()
+    members, tested, linear = search.results()
     if not members:
         raise KeyboardInterrupt
     held_out, linear_rmse = (
-        np.sqrt(np.mean([fit.errors(held_out=True) for fit in fits], axis=0))
-        for fits in (members, linear)
+        np.sqrt(np.mean([fit.held_out_squares for fit in fits], axis=0))
+        for fits in (tested, linear)
     )
     members = members if states is None and neurons is None else members[:1]
     fitted = _ren_arrays.average([fit.best.model for fit in members])
-    model = keras_model(fitted, scaled, of_u, of_y)
+    T, prior = _coordinates(fitted, members)
+    model = keras_model(fitted.in_coordinates(T), scaled, of_u, of_y)
     if not (report := verify(model)).ok:
         raise ValueError(f"The identified model fails its certificate in float32:\n{report}")
     system = _in_units(linear[0], of_u, of_y)
@@ -111,7 +113,6 @@ def identify(
     summary += f", from {len(data):,} samples in {time.monotonic() - began:.0f} s."
     errors = held_out * of_y.scale, linear_rmse * of_y.scale
     is_flat = np.ndim(y[0] if several else y) == 1
-    prior = _state_prior(members)
     return Fit(model, *errors, system, tuple(notes), summary, (of_u, of_y), prior, is_flat)
 
 
@@ -120,8 +121,11 @@ def _in_units(linear: Refinement, of_u: Scaling, of_y: Scaling) -> tuple[np.ndar
     return m["A"], m["B2"] / of_u.scale, to_y * m["C2"], to_y * m["D22"] / of_u.scale
 
 
-def _state_prior(members: list[Refinement]) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of the states in the data, and a root of their covariance."""
+def _coordinates(fitted: ProvenREN, members: list[Refinement]) -> tuple[np.ndarray, tuple]:
+    """A map to states with P = I, and their mean and deviation in the data.
+
+    They are uncorrelated too, so that in float32 no small state hides in a large one's rounding.
+    """
     first = 1 + members[0].best.model.sizes[0]
     states = np.hstack(
         [
@@ -129,8 +133,10 @@ def _state_prior(members: list[Refinement]) -> tuple[np.ndarray, np.ndarray]:
             for fit in members
         ]
     )
-    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(states.T)))
-    return states.mean(axis=0), vectors * np.sqrt(np.maximum(values, 0))
+    root = np.linalg.cholesky(fitted.P).T
+    values, vectors = np.linalg.eigh(root @ np.atleast_2d(np.cov(states.T)) @ root.T)
+    T = vectors.T @ root
+    return T, (T @ states.mean(axis=0), np.sqrt(np.maximum(values, 0)))
 
 
 def _doubts(
@@ -142,12 +148,13 @@ def _doubts(
         causes = f"it may break {guarantee}, or " * (guarantee is not None)
         notes.append(
             "No contracting model fits this plant well: the held-out error is "
-            f"{relative.max():.0%} of the output's deviation. Check whether {causes}it is unstable, "
-            "oscillates by itself, has several equilibria, or has an input that was not measured."
+            f"{relative.max():.0%} of the output's deviation. Check whether {causes}it is "
+            "unstable, oscillates by itself, has several equilibria, or has an unmeasured input."
         )
     if (1 - max(abs(np.linalg.eigvals(A)))) * max(len(r.u) for r in data.records) < 2:
         notes.append(
-            "The slowest pole barely decays within a record. If the plant integrates or is unstable, "
-            "no contracting model is right over longer times; fit the output's differences instead."
+            "The slowest pole barely decays within a record. If the plant integrates or is "
+            "unstable, no contracting model is right over longer times. For an integrator, fit the "
+            "output's differences instead."
         )
     return notes

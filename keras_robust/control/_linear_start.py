@@ -5,13 +5,20 @@ import dataclasses
 import numpy as np
 import scipy.linalg
 
+from keras_robust.control._barrier import Barrier
 from keras_robust.control._records import Data
+from keras_robust.dynamics._program import Wiring
+from keras_robust.dynamics._sensitivities import Simulator
 from keras_robust.families import _ren_arrays
-from keras_robust.families._linear_system import LinearSystem, dissipation_metric
+from keras_robust.families._linear_system import (
+    LinearSystem,
+    contraction_factor,
+    dissipation_metric,
+)
 from keras_robust.families._recurrent import RecurrentSpec
 from keras_robust.families._ren_arrays import ProvenREN
-from keras_robust.families._supply import Guarantee
-from keras_robust.numerics._linalg import is_definite, spectral_norm
+from keras_robust.families._supply import Guarantee, built_supply
+from keras_robust.numerics._linalg import spectral_norm
 
 _LAGS = 30
 _SLOWEST = 1 - 2e-4  # The largest pole to start from.
@@ -83,6 +90,30 @@ class Autoregression:
         return LinearSystem(A, B, C, D)
 
 
+def chain_of_lags(data: Data, fold: int, order: int) -> LinearSystem:
+    """Equal lags in series, with the pole and the outputs that best fit the free run.
+
+    It suits smooth inputs and slow plants, where an autoregression mostly fits the noise.
+    """
+    nu, weights, found = len(data.input_spread), np.vstack(data.weights(fold)), []
+    y = np.vstack([record.y for record in data.records])
+    feeding = (np.arange(order)[:, None] == np.arange(nu) % order) / data.input_spread
+    for pole in 1 - np.geomspace(1, 0.003, 12):
+        A, B = pole * np.eye(order) + (1 - pole) * np.eye(order, k=-nu), (1 - pole) * feeding
+        simulator = Simulator(Wiring(nu, order, 0, (0,), triangular=True), "tanh")
+        G = np.hstack([np.zeros((order, 1)), B, A])
+        z = np.vstack([simulator.run(G, record.u, np.zeros(order))[1] for record in data.records])
+        rows = np.array(
+            [
+                np.linalg.lstsq(z * w[:, None], x * w, 1e-4)[0]
+                for x, w in zip(y.T, weights.T, strict=True)
+            ]
+        )
+        system = LinearSystem(A, B, rows[:, 1 + nu :], rows[:, 1 : 1 + nu])
+        found.append((np.sum(((z @ rows.T - y) * weights) ** 2), system))
+    return min(found, key=lambda pair: pair[0])[1]
+
+
 def _stable(A: np.ndarray) -> np.ndarray:
     """Reflects each pole that is too slow into the unit circle, and leaves the others alone."""
     T, U = scipy.linalg.schur(A)
@@ -99,9 +130,11 @@ def linear_ren(system: LinearSystem, guarantee: Guarantee | None) -> ProvenREN:
     """The system as a REN with no neurons. It is shrunk until it meets the guarantee."""
     (nx, nu), ny = system.B.shape, len(system.C)
     A, B, C, D = _stable(system.A), system.B, system.C, system.D
-    P = scipy.linalg.solve_discrete_lyapunov(A.T, np.eye(nx))
+    rate = 1 - 3 * _ren_arrays.MARGIN
+    factor = contraction_factor(A / rate)
+    P = factor.T @ factor
     if guarantee is not None:
-        spec = RecurrentSpec(nu, nx, 0, ny, guarantee, 1.0, "float64", False)
+        spec = RecurrentSpec(nu, nx, 0, ny, guarantee, rate, "float64", False)
         centre = guarantee._small_feedthrough(nu, ny)
         for share in [1, *(1 - np.geomspace(0.02, 0.5, 8)), *np.geomspace(0.3, 1e-9, 30)]:
             C, D = share * system.C, centre + share * (system.D - centre)
@@ -111,7 +144,7 @@ def linear_ren(system: LinearSystem, guarantee: Guarantee | None) -> ProvenREN:
             except ValueError:
                 continue
     G = np.block([[np.zeros((ny, 1)), D, C], [np.zeros((nx, 1)), B, A]])
-    return ProvenREN(G, (P + P.T) / 2, (P + P.T) / 2, np.zeros(0))
+    return ProvenREN(G, (P + P.T) / 2, np.zeros(0))
 
 
 def with_neurons(
@@ -135,7 +168,7 @@ def with_neurons(
     m, (nu, old, _, ny), (nx, nv) = linear.blocks(), linear.sizes, sizes
     mean, covariance = states.mean(axis=0), np.atleast_2d(np.cov(states.T))
     values, vectors = np.linalg.eigh(covariance)
-    back = vectors * np.sqrt(np.maximum(values, 1e-8 * values[-1] + 1e-30))
+    back = vectors * np.sqrt(np.maximum(values, 1e-6 * values[-1] + 1e-30))
     T = np.linalg.inv(back)
 
     def reading(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
@@ -155,12 +188,10 @@ def with_neurons(
     blocks = wider.blocks() | {"bx": bx, "by": m["by"] + m["C2"] @ mean, "C1": C1, "D12": D12}
     blocks |= {"B1": np.zeros((nx, nv)), "D21": np.zeros((ny, nv)), "D11": np.zeros((nv, nv))}
     G = _ren_arrays.joined(blocks | {"bv": _NEURON_SPREAD * rng.normal(size=nv)})
-    supply = guarantee and guarantee._built_matrices(nu, ny)
-    for multiplier in (
-        np.geomspace(1, 1e-15, 50) * spectral_norm(wider.E) / (spectral_norm(C1) ** 2 or 1)
-    ):
-        trial = wider._replace(G=G, Lambda=np.full(nv, 2 * multiplier))
-        if is_definite(_ren_arrays.unconvert(trial, supply)[1]):
+    supply = built_supply(guarantee, nu, ny)
+    for multiplier in np.geomspace(1, 1e-15, 50) * spectral_norm(wider.P):
+        model = ProvenREN(G, wider.P, np.full(nv, multiplier))
+        if Barrier(model, supply).value(model._replace(Lambda=2 * model.Lambda)) < np.inf:
             break
     change = np.pad(np.hstack([-T @ mean[:, None], T]), [(0, nx - old), (0, 0)])
-    return wider._replace(G=G, Lambda=np.full(nv, multiplier)), change
+    return model, change

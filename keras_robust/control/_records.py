@@ -72,8 +72,8 @@ def scaling_of(name: str, records: list[np.ndarray], is_shared: bool) -> Scaling
             )
         if np.ptp(known) <= 1e-12 * abs(known).max():
             raise ValueError(
-                f"Expected each channel of `{name}` to vary; nothing can be learned from a constant "
-                f"one, so leave it out. Received: channel {channel} is always {known[0]}"
+                f"Expected each channel of `{name}` to vary; nothing can be learned from a "
+                f"constant one, so leave it out. Received: channel {channel} is always {known[0]}"
             )
     deviation = np.nanstd(joined, axis=0)
     if is_shared:
@@ -90,7 +90,7 @@ class Record(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Data:
-    """Scaled records. The spreads are each channel's deviation, which is 1 unless scales are shared."""
+    """Scaled records. A spread is a channel's deviation, which is 1 unless scales are shared."""
 
     records: list[Record]
     input_spread: np.ndarray

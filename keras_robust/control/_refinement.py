@@ -1,26 +1,27 @@
-"""Levenberg–Marquardt on a REN's free-run error, over its direct parameters and first states.
+"""Levenberg–Marquardt on a REN's free-run error, over its explicit weights and first states.
 
-Every iterate is certified. The parameterization is strongly curved, so steps follow it with
-geodesic acceleration (Transtrum & Sethna, 2012).
+Every iterate is certified, and a barrier keeps it so. Steps in the direct parameters would be too,
+but they crawl where a mode is slow. Geodesic acceleration is due to Transtrum & Sethna (2012).
 """
 
+import contextlib
 import time
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
+from keras_robust.control._barrier import Barrier, Centred
 from keras_robust.control._records import FOLDS, Data
 from keras_robust.dynamics._program import Wiring
 from keras_robust.dynamics._sensitivities import Simulator
-from keras_robust.families import _ren_arrays
-from keras_robust.families._family import Arrays
 from keras_robust.families._ren_arrays import ProvenREN
 from keras_robust.families._supply import Matrices
 
 ACTIVATION = "tanh"
 _PROBE = 0.1  # The fraction of a step at which its curvature is measured.
-_PRIOR_SPREAD = 1.0
+_PRIOR_SPREAD = 2.0
+_BARRIER_WEIGHT = 0.2
 
 
 def simulator_of(model: ProvenREN) -> Simulator:
@@ -28,33 +29,10 @@ def simulator_of(model: ProvenREN) -> Simulator:
     return Simulator(Wiring(nu, nx, ny, (nv,), triangular=True), ACTIVATION)
 
 
-class _Layout:
-    """Packs the direct parameters that count into one vector, each in its natural unit."""
-
-    def __init__(self, direct: Arrays, data: Data) -> None:
-        per_input, per_output = 1 / data.input_spread, data.output_spread[:, None]
-        units = {"B2": per_input, "D12": per_input, "D22": per_output * per_input}
-        units |= {"C2": per_output, "D21": per_output, "by": per_output[:, 0]}
-        self._units = {name: units.get(name, 1.0) * np.ones(x.shape) for name, x in direct.items()}
-        self._units["X"] = np.triu(self._units["X"])
-        self._units["Y1"] = np.triu(self._units["Y1"], 1)
-        direct = direct | {"Y1": np.triu(direct["Y1"] - direct["Y1"].T)}
-        self.start = np.concatenate([direct[k][u > 0] / u[u > 0] for k, u in self._units.items()])
-
-    def unpack(self, vectors: np.ndarray) -> Arrays:
-        direct, at = {}, 0
-        for name, unit in self._units.items():
-            used = unit[unit > 0]
-            direct[name] = np.zeros((*vectors.shape[:-1], *unit.shape), vectors.dtype)
-            direct[name][..., unit > 0] = vectors[..., at : at + len(used)] * used
-            at += len(used)
-        return direct
-
-
 class Iterate(NamedTuple):
-    vector: np.ndarray
     starts: np.ndarray  # Each record's first state.
     model: ProvenREN
+    barrier: float
     errors: list[np.ndarray]  # Of the free run of each record.
     signals: list[np.ndarray]
 
@@ -65,48 +43,52 @@ class Refinement:
     def __init__(
         self, model: ProvenREN, starts: np.ndarray, data: Data, fold: int, supply: Matrices | None
     ) -> None:
-        self.fold, self.sizes, self._supply = fold, model.sizes[1:3], supply
+        self.fold, self.sizes = fold, model.sizes[1:3]
         self._simulator = simulator_of(model)
         self._free = np.arange(model.G.shape[1]) < self._simulator.row_lengths()[:, None]
-        direct, gram, diagonal = _ren_arrays.unconvert(model, supply)
-        gram -= np.diag(diagonal * _ren_arrays.MARGIN / (1 + _ren_arrays.MARGIN))
-        self._layout = _Layout(direct | {"X": _ren_arrays.triangular_root(gram)}, data)
-        self._damping = 0.0
+        self._barrier = Barrier(model, supply)
+        self._damping, self._caution = 0.0, 1.0
         self._centre = model.G.copy()
         self._centre[len(model.G) - self.sizes[1] :] = 0
-        self._use(data, self._layout.start, starts)
-        self._prior = self._prior_precision(data)
+        self._use(data, self._barrier.centre(model), starts)
+        self._precision = self._prior_precision(data)
+        self.score, self.held_out_squares = self._test()
+        self._mark, self._stalled, self._is_stuck, self.is_finished = self.score, 0, False, False
 
     def _prior_precision(self, data: Data) -> np.ndarray:
-        """Each entry of G is expected near the linear model's, in the scale of its row and column."""
+        """Each entry of G is expected near the linear model's, in its row's and column's scale."""
         (nx, nv), nu = self.sizes, len(data.input_spread)
         moves = np.vstack([np.diff(z[:, 1 + nu : 1 + nu + nx], axis=0) for z in self._now.signals])
         rows = np.concatenate(
             [data.output_spread, np.sqrt(np.mean(moves**2, 0)) + 1e-6, np.ones(nv)]
         )
         columns = np.concatenate([[1], data.input_spread, np.ones(nx + nv)])
-        return (nv > 0) * (columns / rows[:, None] / _PRIOR_SPREAD) ** 2
+        return (columns / rows[:, None]) ** 2
 
-    def _use(self, data: Data, vector: np.ndarray, starts: np.ndarray) -> None:
-        self.data, self.stalled, self.is_stuck = data, 0, False
-        self._weights, self._held_out = data.weights(self.fold), data.weights(self.fold, True)
+    def _use(self, data: Data, centred: Centred, starts: np.ndarray) -> None:
+        self.data, self._weights = data, data.weights(self.fold)
         starts = np.pad(starts, [(0, len(data.records) - len(starts)), (0, 0)])
-        self._now = self.best = self._evaluate(vector, starts)
-        self.score = self._mean_square(self._now, self._held_out) ** 0.5
+        self._now = self.best = self._evaluate(centred, starts)
 
     def extend(self, data: Data) -> None:
         """Goes on from the best iterate, on data that begins with the old."""
         if len(data) != len(self.data):
-            self._use(data, self.best.vector, self.best.starts)
+            self._use(data, Centred(self.best.model, self.best.barrier), self.best.starts)
 
-    def _evaluate(self, vector: np.ndarray, starts: np.ndarray) -> Iterate:
-        model = _ren_arrays.convert(self._layout.unpack(vector), self._supply)
+    def _test(self) -> tuple[float, np.ndarray]:
+        """The current iterate's relative error on the held-out fold, and each channel's square."""
+        weights = self.data.weights(self.fold, held_out=True)
+        counted = np.vstack(weights) > 0
+        squares = np.sum((np.vstack(self._now.errors) * counted) ** 2, axis=0)
+        return self._mean_square(self._now, weights) ** 0.5, squares / np.maximum(counted.sum(0), 1)
+
+    def _evaluate(self, centred: Centred, starts: np.ndarray) -> Iterate:
         errors, signals = [], []
         for record, start in zip(self.data.records, starts, strict=True):
-            y, z = self._simulator.run(model.G, record.u, start)
+            y, z = self._simulator.run(centred.model.G, record.u, start)
             errors.append(y - record.y)
             signals.append(z)
-        return Iterate(vector, starts, model, errors, signals)
+        return Iterate(starts, *centred, errors, signals)
 
     @staticmethod
     def _squares(point: Iterate, weights: list[np.ndarray]) -> float:
@@ -115,110 +97,112 @@ class Refinement:
     def _mean_square(self, point: Iterate, weights: list[np.ndarray]) -> float:
         return self._squares(point, weights) / max(sum(map(np.count_nonzero, weights)), 1)
 
-    def errors(self, held_out: bool) -> np.ndarray:
-        """Each channel's mean square at the best iterate, over the held-out samples or over all."""
-        weights = self._held_out if held_out else self.data.weights(FOLDS)
-        counted = np.vstack(weights) > 0
-        return np.sum((np.vstack(self.best.errors) * counted) ** 2, 0) / np.maximum(
-            counted.sum(0), 1
-        )
+    @property
+    def overall(self) -> float:
+        """The best iterate's relative error, over all the samples."""
+        return self._mean_square(self.best, self.data.weights(FOLDS)) ** 0.5
 
-    def _noise(self) -> float:
-        """The errors' variance times their correlation time, which is how the prior is weighed.
-
-        Errors that the model has not explained are correlated, so they count as fewer samples.
-        """
+    def correlation_time(self) -> float:
+        """Errors that a model has not explained are correlated: this many count as one sample."""
         errors = np.vstack([e * w for e, w in zip(self._now.errors, self._weights, strict=True)])
         power = abs(np.fft.rfft(errors[:20_000], 2 * len(errors[:20_000]), axis=0)) ** 2
         covariance = np.fft.irfft(power.sum(axis=1))[: min(len(errors) // 10, 1000) + 1]
         correlation = covariance / (covariance[0] + 1e-300)
-        return self._mean_square(self._now, self._weights) * (2 * np.sum(correlation**2) - 1)
+        return 2 * np.sum(correlation**2) - 1
 
-    def _conversion_jacobian(self) -> np.ndarray:
-        """Of G's free entries, by complex steps."""
-        vector, parts = self._now.vector, []
-        for rows in np.array_split(np.eye(len(vector)), len(vector) // 64 + 1):
-            stack = self._layout.unpack(vector + 1e-30j * rows)
-            parts.append(_ren_arrays.convert(stack, self._supply).G.imag[:, self._free] / 1e-30)
-        return np.vstack(parts).T
-
-    def _normal_matrix(self, J: np.ndarray, prior: np.ndarray) -> np.ndarray:
-        (entries, count), nx = J.shape, self.sizes[0]
-        shared = np.diag(prior[self._free])
+    def _normal_matrix(self) -> np.ndarray:
+        """SᵀS, for the Jacobian S of the weighted errors. Only a few rows of S exist at a time."""
+        count, nx = self._free.sum(), self.sizes[0]
         normal = np.zeros((count + self._now.starts.size,) * 2)
         for k, (z, weights) in enumerate(zip(self._now.signals, self._weights, strict=True)):
-            gram = np.zeros((entries + nx, entries + nx))
+            gram = np.zeros((count + nx, count + nx))
             for steps, S in self._simulator.jacobian(self._now.model.G, z):
                 rows = np.flatnonzero(weights[steps])
-                S = S.reshape(-1, entries + nx)[rows]
+                S = S.reshape(-1, count + nx)[rows]
                 S *= weights[steps].reshape(-1, 1)[rows]
                 gram += S.T @ S
-            own = slice(count + k * nx, count + (k + 1) * nx)
-            shared += gram[:entries, :entries]
-            normal[own, own], normal[:count, own] = (
-                gram[entries:, entries:],
-                J.T @ gram[:entries, entries:],
-            )
-            normal[own, :count] = normal[:count, own].T
-        normal[:count, :count] = J.T @ shared @ J
+            own = np.r_[:count, count + k * nx : count + (k + 1) * nx]
+            normal[np.ix_(own, own)] += gram
         return normal
 
-    def _pull(self, J: np.ndarray, errors: list[np.ndarray], of_prior: np.ndarray) -> np.ndarray:
-        """Sᵀ times weighted errors, where S is the Jacobian at the current iterate."""
-        of_starts, total = [], of_prior.copy()
-        for z, e, w in zip(self._now.signals, errors, self._weights, strict=True):
-            of_G, of_start = self._simulator.pullback(self._now.model.G, z, e * w**2)
-            total += of_G
-            of_starts.append(of_start)
-        return np.concatenate([J.T @ total[self._free], *of_starts])
-
-    def _moved(self, step: np.ndarray) -> Iterate:
-        vector, starts = self._now[:2]
-        return self._evaluate(
-            vector + step[: len(vector)], starts + step[len(vector) :].reshape(starts.shape)
+    def _pull(self, errors: list[np.ndarray]) -> np.ndarray:
+        """Sᵀ times weighted errors."""
+        runs = zip(self._now.signals, errors, self._weights, strict=True)
+        of_G, of_starts = zip(
+            *(self._simulator.pullback(self._now.model.G, z, e * w**2) for z, e, w in runs),
+            strict=True,
         )
+        return np.concatenate([np.sum(of_G, axis=0)[self._free], *of_starts])
 
+    def _moved(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        G, count = self._now.model.G.copy(), self._free.sum()
+        G[self._free] += step[:count]
+        return G, self._now.starts + step[count:].reshape(self._now.starts.shape)
+
+    @np.errstate(all="ignore")
     def _iterate(self) -> bool:
         """Takes one step. Says whether any lowered the cost."""
-        now, J, prior = self._now, self._conversion_jacobian(), self._noise() * self._prior
+        now, count = self._now, self._free.sum()
+        # The prior and the barrier fade as the errors shrink and whiten.
+        noise = self._mean_square(now, self._weights) * self.correlation_time()
+        prior = (self.sizes[1] > 0) * noise * self._precision / _PRIOR_SPREAD**2
+        pressure = _BARRIER_WEIGHT * noise
 
         def cost(point: Iterate) -> float:
-            return self._squares(point, self._weights) + np.sum(
-                prior * (point.model.G - self._centre) ** 2
-            )
+            distance = np.sum(prior * (point.model.G - self._centre) ** 2)
+            return self._squares(point, self._weights) + distance + 2 * pressure * point.barrier
 
-        normal = self._normal_matrix(J, prior)
-        gradient = self._pull(J, now.errors, prior * (now.model.G - self._centre))
-        self._damping = self._damping or 1e-3 * np.mean(np.diag(normal))
-        for _ in range(25):
-            try:
-                damped = scipy.linalg.cho_factor(normal + self._damping * np.eye(len(normal)))
+        normal, gradient = self._normal_matrix(), self._pull(now.errors)
+        slope, curvature = self._barrier.derivatives(now.model, self._free)
+        gradient[:count] += (prior * (now.model.G - self._centre))[self._free] + pressure * slope
+        hessian = normal.copy()
+        hessian[:count, :count] += np.diag(prior[self._free]) + self._caution * pressure * curvature
+        metric = np.concatenate([self._precision[self._free], np.ones(now.starts.size)])
+        self._damping = self._damping or 1e-3 * np.mean(np.diag(normal) / metric)
+        for _ in range(20):
+            with contextlib.suppress(np.linalg.LinAlgError, ValueError):  # It went out of range.
+                damped = scipy.linalg.cho_factor(hessian + np.diag(self._damping * metric))
                 step = -scipy.linalg.cho_solve(damped, gradient)
-                probe = self._moved(_PROBE * step)
-                changes = [a - b for a, b in zip(probe.errors, now.errors, strict=True)]
-                secant = self._pull(J, changes, prior * (probe.model.G - now.model.G)) / _PROBE
-                bend = -scipy.linalg.cho_solve(damped, 2 * (secant - normal @ step) / _PROBE)
-                if np.linalg.norm(bend) < 1.5 * np.linalg.norm(step):
-                    new = self._moved(step + bend / 2)
-                    allowed = _ren_arrays.is_admissible(new.model.blocks()["D22"], self._supply)
-                    if allowed and cost(new) < cost(now):
-                        self._now, self._damping = new, self._damping / 3
+                G, starts = self._moved(_PROBE * step)
+                probe = self._evaluate(Centred(now.model._replace(G=G), 0), starts)
+                secant = self._pull([a - b for a, b in zip(probe.errors, now.errors, strict=True)])
+                bend = -scipy.linalg.cho_solve(
+                    damped, 2 * (secant / _PROBE - normal @ step) / _PROBE
+                )
+                if metric @ bend**2 < 1.5**2 * metric @ step**2:
+                    centred, share = self._barrier.follow(
+                        now.model, self._moved(step + bend / 2)[0]
+                    )
+                    new = self._evaluate(centred, self._moved(share * (step + bend / 2))[1])
+                    if share and cost(new) < cost(now):
+                        self._now = new
+                        # A step that the barrier cut short makes the next one keep further off.
+                        self._caution = max(self._caution * (0.5 if share == 1 else 4), 1)
+                        self._damping /= 3 if share == 1 else 1
                         return True
-            except (np.linalg.LinAlgError, ValueError):  # The step went out of range.
-                pass
             self._damping *= 2.5
         return False
 
     def advance(self, iterations: int, patience: int, deadline: float) -> None:
-        """Iterates, until `patience` steps in a row have gained next to nothing on the held-out fold."""
+        """Iterates, until `patience` steps in a row gain next to nothing on the held-out fold."""
         for _ in range(iterations):
-            if self.is_stuck or self.stalled >= patience or time.monotonic() > deadline:
+            if self._is_stuck or self._stalled >= patience or time.monotonic() > deadline:
                 return
-            with np.errstate(all="ignore"):
-                self.is_stuck = not self._iterate()
-            score = self._mean_square(self._now, self._held_out) ** 0.5
-            if self.stalled == 0:
-                self._mark = self.score
-            self.stalled = 0 if score < 0.997 * self._mark else self.stalled + 1
+            self._is_stuck = not self._iterate()
+            score, squares = self._test()
+            self._stalled += 1
+            if score < 0.997 * self._mark:
+                self._mark, self._stalled = score, 0
             if score < self.score:
-                self.best, self.score = self._now, score
+                self.best, self.score, self.held_out_squares = self._now, score, squares
+
+    def finish(self, data: Data, deadline: float) -> None:
+        """Trains on all the samples, held back by the prior alone. The score stays as it was."""
+        self.extend(data)
+        self._weights, self._damping, errors = data.weights(FOLDS), 0.0, list[float]()
+        while len(errors) < 40 and time.monotonic() < deadline and self._iterate():
+            self.best = self._now
+            errors.append(self.overall)
+            if len(errors) > 12 and errors[-1] > 0.998 * errors[-6]:
+                break
+        self.is_finished = True

@@ -1,28 +1,35 @@
-"""Chooses sizes on held-out data, and fits a model for each fold.
+"""Chooses sizes on held-out data, and then fits several models of the best sizes.
 
-Candidates race on the leading samples, and the slower half drops out each round. The winner's
-sizes are then fitted once for each fold, so that every sample both trains and tests.
+Candidates race on the leading samples, and the slower half drops out each round. A short record is
+cross-validated on every fold. The winners end by training on all the samples, to be averaged.
 """
 
+import dataclasses
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from keras_robust.control._linear_start import Autoregression, linear_ren, with_neurons
+from keras_robust.control._linear_start import (
+    Autoregression,
+    chain_of_lags,
+    linear_ren,
+    with_neurons,
+)
 from keras_robust.control._records import FOLDS, Data
 from keras_robust.control._refinement import Refinement
-from keras_robust.families._supply import Guarantee
+from keras_robust.families._linear_system import LinearSystem
+from keras_robust.families._supply import Guarantee, built_supply
 
 _RACE_SAMPLES = 12_000
 _ORDERS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24)
 # States beyond the linear model's, and neurons.
-_SIZES = ((1, 8), (2, 12), (0, 4), (0, 12), (2, 6), (3, 10), (1, 18), (4, 16))
-_ROUNDS = (30, 50, 100)
-_PATIENCE = 25
-# A fold's model is left out if its error is this many times the best one's.
-_OUTLIER = 1.3
+_SIZES = ((0, 4), (0, 12), (1, 8), (2, 12), (0, 3), (1, 18), (2, 6), (0, 6))
+_ROUNDS = (20, 30, 50)
+_PATIENCE = 20
+_MOST_MEMBERS, _MOST_UNITS = 20, 120  # Of the average: its fits, and its states and neurons.
+_OUTLIER = 1.3  # A fit is left out if its error is this many times the lower quartile.
 
 
 class Recipe(NamedTuple):
@@ -45,14 +52,14 @@ class Search:
         self._data, self._few, self._guarantee = data, data.first(_RACE_SAMPLES), guarantee
         self._began, self._seconds, self._say = time.monotonic(), seconds, say
         self._rng = np.random.default_rng(seed)
-        sizes = len(data.input_spread), len(data.output_spread)
-        self._supply = guarantee and guarantee._built_matrices(*sizes)
+        self._supply = built_supply(guarantee, len(data.input_spread), len(data.output_spread))
         self.autoregressions: dict[int, Autoregression] = {}
         self._linear: dict[tuple[int, int], Refinement] = {}  # By fold and order.
-        self._fits: dict[Refinement, Recipe] = {}
+        self._entries: list[tuple[Recipe, list[Refinement]]] = []
         self.ran_out_of_time = False
 
     def _deadline(self, share: float) -> float:
+        """Each stage must end within a share of the time. Most end far sooner."""
         return self._began + share * self._seconds
 
     def _is_past(self, share: float) -> bool:
@@ -60,102 +67,134 @@ class Search:
         self.ran_out_of_time |= is_past
         return is_past
 
-    def _fit_linear(self, fold: int, order: int, iterations: int, share: float) -> Refinement:
+    def _from_system(self, system: LinearSystem, fold: int) -> Refinement:
+        starts = np.zeros((0, len(system.A)))
+        try:
+            model = linear_ren(system, self._guarantee)
+            return Refinement(model, starts, self._few, fold, self._supply)
+        except np.linalg.LinAlgError:  # Too ill-conditioned to prove, so it starts with no memory.
+            model = linear_ren(dataclasses.replace(system, A=0 * system.A), self._guarantee)
+            return Refinement(model, starts, self._few, fold, self._supply)
+
+    def _from_autoregression(self, fold: int, order: int) -> Refinement:
         if fold not in self.autoregressions:
             self.autoregressions[fold] = Autoregression.fit(self._few, fold)
+        return self._from_system(self.autoregressions[fold].reduced(self._few, order), fold)
+
+    def _fit_linear(self, fold: int, order: int, share: float) -> Refinement:
         if (fold, order) not in self._linear:
-            system = self.autoregressions[fold].reduced(self._few, order)
-            model, starts = linear_ren(system, self._guarantee), np.zeros((0, order))
-            self._linear[fold, order] = Refinement(model, starts, self._few, fold, self._supply)
-        self._linear[fold, order].advance(iterations, 6, self._deadline(share))
+            lags = self._from_system(chain_of_lags(self._few, fold, order), fold)
+            fits = [self._from_autoregression(fold, order), lags]
+            for fit in fits:
+                fit.advance(20, 5, self._deadline(share))
+            self._linear[fold, order] = min(fits, key=lambda fit: fit.overall)
         return self._linear[fold, order]
 
     def _start(self, fold: int, recipe: Recipe, share: float) -> Refinement:
-        linear = self._fit_linear(fold, recipe.order, 30, share).best
-        first = 1 + len(self._data.input_spread)
-        states = np.vstack([z[:, first:] for z in linear.signals])
+        linear, spread = self._fit_linear(fold, recipe.order, share).best, self._data.input_spread
+        states = np.vstack([z[:, 1 + len(spread) :] for z in linear.signals])
         model, change = with_neurons(
-            linear.model, states, recipe[1:], self._data.input_spread, self._guarantee, self._rng
+            linear.model, states, recipe[1:], spread, self._guarantee, self._rng
         )
         starts = change[:, 0] + linear.starts @ change[:, 1:].T
-        fit = Refinement(model, starts, self._few, fold, self._supply)
-        self._fits[fit] = recipe
-        return fit
+        try:
+            return Refinement(model, starts, self._few, fold, self._supply)
+        except np.linalg.LinAlgError:
+            if recipe.order == 1:
+                raise
+            return self._start(fold, recipe._replace(order=recipe.order - 1), share)
 
     def _recipes(self, states: int | None, neurons: int | None) -> list[Recipe]:
-        most = states or max(int(np.sqrt(len(self._few)) / 2), 2)
-        scores = {}
+        most, errors = states or max(int(np.sqrt(len(self._few)) / 2), 2), dict[int, float]()
         for order in sorted({*(n for n in _ORDERS if n <= most), min(most, _ORDERS[-1])}):
-            scores[order] = self._fit_linear(0, order, 12, 0.15).score
+            # A high order is slow to refine, so it has to show promise first.
+            if order <= 6 or self._from_autoregression(0, order).overall < min(errors.values()):
+                errors[order] = self._fit_linear(0, order, 0.15).overall + 1e-9
             if self._is_past(0.15):
                 break
-        least = min(n for n, score in scores.items() if score <= 1.03 * min(scores.values()))
-        self._say(f"linear model of order {least}: held-out error {scores[least]:.3%}")
+        # Each state must pay for its weights, as in the Bayesian information criterion. A linear
+        # model can also spend states on what is really nonlinear, so a leaner one races too.
+        worth = (
+            len(self._few) / self._linear[0, min(errors, key=errors.__getitem__)].correlation_time()
+        )
+        channels = len(self._data.input_spread) / len(self._data.output_spread) + 1
+        cost = max(channels * np.log(worth + 1) / (2 * worth), 0.02)
+
+        def best(orders: Iterable[int], cost: float) -> int:
+            return min(orders, key=lambda n: np.log(errors[n]) + cost * n)
+
+        lean, full = best(errors, max(2 * cost, 0.1)), best(errors, cost)
+        self._say(f"linear model of order {full}: error {errors[full]:.3%}")
         recipes = []
-        for more, count in _SIZES:
+        for k, (more, count) in enumerate(_SIZES):
+            least = full if k % 2 else lean
             size = states or least + more
-            order = min((n for n in scores if least <= n <= size), key=lambda n: scores[n])
+            order = best((n for n in errors if least <= n <= size), cost - 0.015)
             recipes.append(Recipe(order, size, count if neurons is None else neurons))
-        return recipes[:1] if neurons == 0 else recipes
+        return recipes[1:2] if neurons == 0 else recipes
 
-    def _race(self, fits: list[Refinement], rounds: tuple[int, ...], share: float) -> Refinement:
-        for k, iterations in enumerate(rounds):
-            # In turns of a few steps, so that all have had their chance when time runs out.
-            end = time.monotonic() + (self._deadline(share) - time.monotonic()) / (len(rounds) - k)
+    def _rank(self) -> None:
+        """By held-out error. A larger model has to earn its size, more so if the folds disagree."""
+        count = min(len(fits) for _, fits in self._entries)
+        scores = np.log([[fit.score + 1e-9 for fit in fits[:count]] for _, fits in self._entries])
+        doubt = np.mean(np.std(scores - scores.mean(axis=0), axis=1)) / np.sqrt(count)
+        sizes = np.log([recipe.states + recipe.neurons for recipe, _ in self._entries])
+        order = np.argsort(scores.mean(axis=1) + (0.03 + 2 * doubt) * sizes, kind="stable")
+        self._entries = [self._entries[k] for k in order]
+
+    def _race(self, recipes: list[Recipe]) -> None:
+        folds = range(int(np.clip(6000 // len(self._few), 1, FOLDS)))
+        for k, recipe in enumerate(recipes):
+            if not k or not self._is_past(0.25):
+                self._entries.append((recipe, [self._start(fold, recipe, 0.25) for fold in folds]))
+        for iterations, share in zip(_ROUNDS, (0.35, 0.45, 0.5), strict=True):
+            # In turns, so that all have had their chance when time runs out.
             for _ in range(iterations // 5):
-                for fit in fits:
-                    fit.advance(5, _PATIENCE, end)
-            self.ran_out_of_time |= time.monotonic() > end
-            # A larger model has to earn its size.
-            fits.sort(key=lambda fit: fit.score * sum(fit.sizes) ** 0.03)
-            self._show(fits[0], f"best of {len(fits)}")
-            for loser in fits[(len(fits) + 1) // 2 if k + 1 < len(rounds) else 1 :]:
-                fits.remove(loser)
-                del self._fits[loser]
-        return fits[0]
+                for fit in [fit for _, fits in self._entries for fit in fits]:
+                    fit.advance(5, _PATIENCE, self._deadline(share))
+            self._is_past(share)
+            self._rank()
+            self._show(f"best of {len(self._entries)} sizes", self._entries[0][1])
+            del self._entries[(len(self._entries) + 1) // 2 :]
 
-    def _show(self, fit: Refinement, what: str) -> None:
-        sizes = "{} states, {} neurons".format(*fit.sizes)
-        self._say(f"fold {fit.fold + 1}, {what}: {sizes}, held-out error {fit.score:.3%}")
+    def _show(self, what: str, fits: list[Refinement]) -> None:
+        error, (states, neurons) = np.mean([fit.score**2 for fit in fits]) ** 0.5, fits[0].sizes
+        self._say(f"{what}: {states} states, {neurons} neurons, held-out error {error:.3%}")
 
     def run(self, states: int | None, neurons: int | None) -> None:
-        """The shares of the time that its stages get are ceilings, which most fits stay below."""
-        recipes = self._recipes(states, neurons)
-        fits = [
-            self._start(0, r, 0.2) for k, r in enumerate(recipes) if not k or not self._is_past(0.2)
-        ]
-        members = [self._race(fits, _ROUNDS, 0.45)]
-        recipe, is_long = self._fits[members[0]], len(self._data) > len(self._few)
-        for fold in range(FOLDS):
-            share = 0.45 + (0.3 if is_long else 0.5) * (fold + 1) / FOLDS
-            if fold and not self._is_past(share):
-                members.append(
-                    self._race([self._start(fold, recipe, share) for _ in range(2)], (40,), share)
-                )
-            members[-1].advance(300, _PATIENCE, self._deadline(share))
-        survivors = _without_outliers(members) if is_long else []
-        for k, fit in enumerate(survivors):
-            fit.extend(self._data)
-            fit.advance(100, 8, self._deadline(0.75 + 0.2 * (k + 1) / len(survivors)))
-            self._show(fit, f"on all {len(self._data):,} samples")
+        self._race(self._recipes(states, neurons))
+        recipe, members = self._entries[0]
+        # The fewer the samples, the more the fits differ, and the more an average gains.
+        wanted = min(
+            20_000 // len(self._few), _MOST_UNITS // (recipe.states + recipe.neurons), _MOST_MEMBERS
+        )
+        while len(members) < (
+            FOLDS if states or neurons is not None else max(wanted, FOLDS)
+        ) and not self._is_past(0.7):
+            fit = self._start(len(members) % FOLDS, recipe, 0.7)
+            fit.advance(sum(_ROUNDS), _PATIENCE, self._deadline(0.7))
+            members.append(fit)
+            self._show(f"fit {len(members)}", [fit])
+        finalists = _without_outliers(members, 2 * _OUTLIER)
+        for k, fit in enumerate(finalists, start=1):
+            fit.finish(self._data, self._deadline(0.7 + 0.25 * k / len(finalists)))
+            self._say(f"fit {k} of {len(finalists)} on all the samples: error {fit.overall:.3%}")
 
-    def results(self) -> tuple[list[Refinement], list[Refinement]]:
-        """The good models so far, best first, and the linear model of each one's fold."""
-        pool = list(self._fits) or list(self._linear.values())
-        best: dict[int, Refinement] = {}
-        for fit in sorted(pool, key=lambda fit: fit.score * sum(fit.sizes) ** 0.03):
-            best.setdefault(fit.fold, fit)
-        for fit in best.values():
+    def results(self) -> tuple[list[Refinement], list[Refinement], list[Refinement]]:
+        """The fits to average, best first; those that were tested; and the linear models."""
+        if not self._entries:
+            best = sorted(self._linear.values(), key=lambda fit: fit.score)[:1]
+            return best, best, best
+        self._rank()
+        recipe, fits = self._entries[0]
+        finished = [fit for fit in fits if fit.is_finished] or fits
+        for fit in finished:
             fit.extend(self._data)
-        members = _without_outliers(list(best.values()))
-        linear = [self._linear[f.fold, self._fits[f].order] if self._fits else f for f in members]
-        for fit in linear:
-            fit.extend(self._data)
-        return members, linear
+        members = _without_outliers(finished, _OUTLIER)
+        return members, finished, [self._linear[fit.fold, recipe.order] for fit in finished]
 
 
-def _without_outliers(fits: list[Refinement]) -> list[Refinement]:
+def _without_outliers(fits: list[Refinement], ratio: float) -> list[Refinement]:
     """Folds differ in difficulty, so this compares errors over all the samples."""
-    errors = {fit: np.mean(fit.errors(False) / fit.data.output_spread**2) ** 0.5 for fit in fits}
-    ranked = sorted(fits, key=lambda fit: errors[fit])
-    return [fit for fit in ranked if errors[fit] <= _OUTLIER * errors[ranked[0]]]
+    ranked = sorted(fits, key=lambda fit: fit.overall)
+    return [fit for fit in ranked if fit.overall <= ratio * ranked[len(fits) // 4].overall]

@@ -78,7 +78,10 @@ def run(
     if period > 1:
         closing = impl.constant(np.arange(period)[:, None] == period - 1, dtype_name(drive))
         ticks = impl.zeros_like(impl.total(drive, (1, 2)))
-        keep = [*keep, impl.reshape(impl.reshape(ticks, (-1, period, 1)) + closing, (-1, 1, 1))]
+        keep = [
+            *keep,
+            impl.reshape(impl.group_steps(ticks, period)[..., None] + closing, (-1, 1, 1)),
+        ]
 
     def step(carry: Tensor, slices: tuple) -> tuple:
         given, *rest = map(impl.transpose, slices)

@@ -12,6 +12,7 @@ from keras_robust.dynamics import _sequence
 from keras_robust.dynamics._program import Wiring
 from keras_robust.families._linear_system import LinearSystem
 from keras_robust.families._recurrent import Direct, RecurrentSpec
+from keras_robust.families._stepping import Stepping
 
 Arrays = dict[str, np.ndarray]
 _BY_NAME: dict[str, type["RecurrentFamily"]] = {}
@@ -24,6 +25,7 @@ class Beginning(NamedTuple):
     zero_output: bool
     rng: np.random.Generator
     draw_bias: Callable[[tuple[int, ...]], np.ndarray] | None
+    substeps: int = 1  # How many of the model's steps one sample lasts.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +39,14 @@ class RecurrentFamily:
 
     def __init_subclass__(cls) -> None:
         _BY_NAME[cls.name] = cls
+
+    @property
+    def stepping(self) -> Stepping | None:
+        """How it steps through continuous time, if it does."""
+        return None
+
+    def check(self, spec: RecurrentSpec, initialization: Any) -> None:
+        """Raises for options that it rules out. The number of inputs is not yet known."""
 
     def start(self, spec: RecurrentSpec, beginning: Beginning) -> Arrays:
         """The first direct parameters, other than bx, bv, by and the guarantee's own.
@@ -58,6 +68,13 @@ class RecurrentFamily:
 
     def pack(self, explicit: Any, /) -> tuple[Tensor, ...]:
         """The matrices that `wiring` describes."""
+        raise NotImplementedError
+
+    def neuron_layers(self, explicit: Any, /) -> list[tuple]:
+        """The way from (u, x) to w with nothing merged, as (kind, bias, *matrices) for each layer.
+
+        The first has D12 and C1, and D11 too if it is triangular. Each later one has one matrix.
+        """
         raise NotImplementedError
 
     def run(

@@ -1,6 +1,7 @@
 """A linear system to start from, and a metric in which it meets the layer's guarantee."""
 
 import dataclasses
+import sys
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,36 @@ class LinearSystem:
                 )
         return cls(A, B, C, D, _arguments.flag("keep_coordinates", keep_coordinates))
 
+    @classmethod
+    def of(
+        cls, system: Any, keep_coordinates: Any = False, continuous: bool = False
+    ) -> "LinearSystem":
+        """From `(A, B, C, D)`, or a python-control or SciPy system in the right kind of time."""
+        if isinstance(system, list | tuple) and len(system) == 4:
+            return cls.checked(system[0], system[1], system[2], system[3], keep_coordinates)
+        # A system of python-control's can exist only if that is loaded already.
+        control = sys.modules.get("control")
+        if control is not None and hasattr(system, "isdtime"):
+            fits = system.isctime() if continuous else system.isdtime()
+            matrices = control.ss(system)
+        elif type(system).__module__.startswith("scipy.signal") and hasattr(system, "to_ss"):
+            fits, matrices = (system.dt is None) == continuous, system.to_ss()
+        else:
+            raise _arguments.refuse(
+                "system", system, "(A, B, C, D), or a python-control or SciPy system"
+            )
+        if not fits:
+            fix = (
+                "Use `REN`"
+                if continuous
+                else "Discretise it first, or start a `ContinuousREN` from it"
+            )
+            raise ValueError(
+                f"Expected a system in {'continuous' if continuous else 'discrete'} time. {fix}. "
+                f"Received: a system with dt={system.dt}"
+            )
+        return cls.checked(matrices.A, matrices.B, matrices.C, matrices.D, keep_coordinates)
+
     def get_config(self) -> dict[str, Any]:
         matrices = {name: getattr(self, name).tolist() for name in "ABCD"}
         return matrices | {"keep_coordinates": self.keep_coordinates}
@@ -48,7 +79,7 @@ def with_metric(spec: RecurrentSpec, system: LinearSystem) -> tuple[LinearSystem
             f"Expected the spectral radius of `A` to be below `contraction_rate`. {fix} "
             f"Received: spectral radius={radius:.8g}, contraction_rate={spec.rate}"
         )
-    factor = _contraction_factor(system.A / spec.rate)
+    factor = contraction_factor(system.A / spec.rate)
     P = factor.T @ factor
     if spec.guarantee is not None:
         P = dissipation_metric(spec, system)
@@ -60,7 +91,7 @@ def with_metric(spec: RecurrentSpec, system: LinearSystem) -> tuple[LinearSystem
     return moved, np.eye(spec.nx)
 
 
-def _contraction_factor(A: np.ndarray) -> np.ndarray:
+def contraction_factor(A: np.ndarray) -> np.ndarray:
     """T with ‖T A T⁻¹‖ < 1: a factor of Σ (Aᵏ)ᵀAᵏ, which solves the Lyapunov equation.
 
     Summing the factor by doubling stays accurate where the equation itself is too ill-conditioned

@@ -21,7 +21,7 @@ from keras_robust.backend import Tensor, impl
 from keras_robust.certificates._dissipation import BoundedNetwork, dissipation_certificate
 from keras_robust.certificates._feedforward import mlp_gain
 from keras_robust.certificates._result import Certificate
-from keras_robust.dynamics._program import Wiring
+from keras_robust.dynamics._program import Kind, Wiring
 from keras_robust.families import _sandwich as sandwich
 from keras_robust.families._family import Arrays, Beginning, RecurrentFamily
 from keras_robust.families._gain import root_gamma
@@ -199,6 +199,10 @@ class R2DNFamily(RecurrentFamily):
 
     def pack(self, explicit: R2DNExplicit) -> tuple[Tensor, ...]:
         return _pack(None, explicit)
+
+    def neuron_layers(self, m: R2DNExplicit) -> list[tuple]:
+        kinds = [Kind.LAYER] * len(self.hidden_units) + [Kind.LINEAR]
+        return [(Kind.LINEAR, m.bv, m.D12, m.C1), *zip(kinds, m.b, m.W, strict=True)]
 
     def stored_shapes(self, spec: RecurrentSpec) -> dict[str, tuple[int, ...]]:
         result = shapes(*spec[:4]) | dict.fromkeys(("E", "H33"), (spec.nx, spec.nx))

@@ -16,7 +16,7 @@ import numpy as np
 from keras_robust.backend import Tensor, impl
 from keras_robust.certificates._dissipation import Sector, dissipation_certificate
 from keras_robust.certificates._result import Certificate
-from keras_robust.dynamics._program import Wiring
+from keras_robust.dynamics._program import Kind, Wiring
 from keras_robust.families._family import Arrays, Beginning, RecurrentFamily
 from keras_robust.families._recurrent import (
     Direct,
@@ -153,6 +153,9 @@ class RENFamily(RecurrentFamily):
             side_by_side(m.bx, m.B2, m.A, m.B1),
             side_by_side(m.bv, m.D12, m.C1, m.D11),
         )
+
+    def neuron_layers(self, m: RENExplicit) -> list[tuple]:
+        return [(Kind.LOWER, m.bv, m.D12, m.C1, m.D11)]
 
     def stored_shapes(self, spec: RecurrentSpec) -> dict[str, tuple[int, ...]]:
         square = (spec.nx, spec.nx)

@@ -1,8 +1,6 @@
-"""A REN's conversion in float64 NumPy, and its inverse, for fitting without a backend.
+"""A REN in float64 NumPy, and the way back from its explicit weights to direct ones.
 
-The formulas are those of `_ren.py` with `polar=False` and a rate of 1, except that D22 is free and
-must be checked with `is_admissible`. The conversion also takes stacks of complex parameters, so
-that one call gives its Jacobian by complex steps.
+That inverts `_ren.py` with `polar=False` and a rate of 1, in coordinates where E = H33 = P = I.
 """
 
 from collections.abc import Sequence
@@ -13,92 +11,69 @@ import scipy.linalg
 
 from keras_robust.families._family import Arrays
 from keras_robust.families._supply import Matrices, remainder
-from keras_robust.numerics._linalg import is_definite
+from keras_robust.numerics._linalg import psd_root
 
-# H's diagonal is raised by this fraction, which leaves room for a float32 layer's own margins.
+# A proof must hold with H's diagonal lowered by this fraction, to make room for a float32 layer's
+# own margins.
 MARGIN = 2e-5
+_BLOCKS = "by D22 C2 D21", "bx B2 A B1", "bv D12 C1 D11"
 
 
 class ProvenREN(NamedTuple):
     """[y; x⁺; v] = G [1; u; x; w], with the matrices that prove its certificate."""
 
     G: np.ndarray
-    E: np.ndarray
-    H33: np.ndarray
+    P: np.ndarray
     Lambda: np.ndarray
 
     @property
     def sizes(self) -> tuple[int, int, int, int]:
         """Of u, x, w and y."""
-        nx, nv = len(self.E), len(self.Lambda)
+        nx, nv = len(self.P), len(self.Lambda)
         return self.G.shape[1] - 1 - nx - nv, nx, nv, len(self.G) - nx - nv
 
     def blocks(self) -> Arrays:
         nu, nx, _, ny = self.sizes
-        names = "by D22 C2 D21", "bx B2 A B1", "bv D12 C1 D11"
-        found = {}
-        for row_names, rows in zip(names, np.split(self.G, [ny, ny + nx]), strict=True):
+        found: Arrays = {}
+        for row_names, rows in zip(_BLOCKS, np.split(self.G, [ny, ny + nx]), strict=True):
             bias, *matrices = np.split(rows, [1, 1 + nu, 1 + nu + nx], axis=1)
             found |= dict(zip(row_names.split(), [bias[:, 0], *matrices], strict=True))
         return found
 
-
-def _t(matrix: np.ndarray) -> np.ndarray:
-    return matrix.swapaxes(-1, -2)
+    def in_coordinates(self, T: np.ndarray) -> "ProvenREN":
+        """The same model, with the state T x."""
+        (nu, _, nv, ny), back = self.sizes, np.linalg.inv(T)
+        rows = scipy.linalg.block_diag(np.eye(ny), T, np.eye(nv))
+        columns = scipy.linalg.block_diag(np.eye(1 + nu), back, np.eye(nv))
+        return ProvenREN(rows @ self.G @ columns, back.T @ self.P @ back, self.Lambda)
 
 
 def joined(m: Arrays) -> np.ndarray:
     """G, from its blocks."""
-    names = "by D22 C2 D21", "bx B2 A B1", "bv D12 C1 D11"
-    rows = [[m[n][..., None] if n[0] == "b" else m[n] for n in row.split()] for row in names]
-    return np.concatenate([np.concatenate(row, -1) for row in rows], -2)
-
-
-def is_admissible(D22: np.ndarray, supply: Matrices | None) -> bool:
-    return supply is None or is_definite(remainder(supply, D22))
-
-
-def _guarantee_term(p: Arrays, supply: Matrices | None) -> np.ndarray | float:
-    if supply is None:
-        return 0.0
-    (Q, S, R), D22 = supply, p["D22"]
-    G, V = _t(D22) @ Q + S, np.concatenate([p["C2"], p["D21"], 0 * p["C2"]], -1)
-    U = G @ V + _t(np.concatenate([0 * p["B2"], -p["D12"], p["B2"]], -2))
-    return _t(U) @ np.linalg.solve(R + G @ D22 + _t(S @ D22), U) - _t(V) @ Q @ V
-
-
-def convert(p: Arrays, supply: Matrices | None) -> ProvenREN:
-    nx, nv = p["C2"].shape[-1], p["D21"].shape[-1]
-    H = (_t(p["X"]) @ p["X"] + _guarantee_term(p, supply)) * (1 + MARGIN * np.eye(2 * nx + nv))
-    x, w, following = slice(nx), slice(nx, nx + nv), slice(nx + nv, None)
-    H33, H22 = H[..., following, following], H[..., w, w]
-    E = (H[..., x, x] + H33 + p["Y1"] - _t(p["Y1"])) / 2
-    solved = np.linalg.solve(E, np.concatenate([H[..., following, : nx + nv], p["B2"]], -1))
-    Lambda = np.diagonal(H22, axis1=-2, axis2=-1) / 2
-    m = p | dict(zip(("A", "B1", "B2"), np.split(solved, [nx, nx + nv], -1), strict=True))
-    scaled = {"C1": -H[..., w, x], "D11": -np.tril(H22, -1), "D12": p["D12"]}
-    m |= {name: matrix / Lambda[..., None] for name, matrix in scaled.items()}
-    return ProvenREN(joined(m), E, H33, Lambda)
-
-
-def unconvert(model: ProvenREN, supply: Matrices | None) -> tuple[Arrays, np.ndarray, np.ndarray]:
-    """The direct parameters but X, then XᵀX with no margin, and H's diagonal."""
-    m, E, Lambda = model.blocks(), model.E, model.Lambda[:, None]
-    p = {"Y1": (E - E.T) / 2, "B2": E @ m["B2"], "D12": Lambda * m["D12"]}
-    p |= {name: m[name] for name in ("C2", "D21", "D22", "bx", "bv", "by")}
-    H21, H31, H32 = -Lambda * m["C1"], E @ m["A"], E @ m["B1"]
-    half = Lambda * (np.eye(len(Lambda)) - m["D11"])
-    H = np.block(
-        [[E + E.T - model.H33, H21.T, H31.T], [H21, half + half.T, H32.T], [H31, H32, model.H33]]
+    return np.block(
+        [[m[n][:, None] if n[0] == "b" else m[n] for n in row.split()] for row in _BLOCKS]
     )
-    return p, H - _guarantee_term(p, supply), np.diag(H)
 
 
-def triangular_root(gram: np.ndarray) -> np.ndarray:
-    """An upper triangular X with XᵀX = `gram`, once any negative eigenvalues are raised."""
+def unconvert(model: ProvenREN, supply: Matrices | None) -> tuple[Arrays, np.ndarray]:
+    """For a model with P = I: D22 and the direct parameters but X, and then XᵀX."""
+    m, identity, Lambda = model.blocks(), np.eye(len(model.P)), model.Lambda[:, None]
+    p = {"Y1": 0 * identity, "D12": Lambda * m["D12"]}
+    p |= {name: m[name] for name in ("B2", "C2", "D21", "D22", "bx", "bv", "by")}
+    H21, A, B1 = -Lambda * m["C1"], m["A"], m["B1"]
+    half = Lambda * (np.eye(len(Lambda)) - m["D11"])
+    H = np.block([[identity, H21.T, A.T], [H21, half + half.T, B1.T], [A, B1, identity]])
+    if supply is None:
+        return p, H
+    (Q, S, _), V = supply, np.hstack([p["C2"], p["D21"], 0 * p["C2"]])
+    U = (p["D22"].T @ Q + S) @ V + np.vstack([0 * p["B2"], -p["D12"], p["B2"]]).T
+    return p, H - U.T @ np.linalg.solve(remainder(supply, p["D22"]), U) + V.T @ Q @ V
+
+
+def root(gram: np.ndarray) -> np.ndarray:
+    """X with XᵀX = `gram`. It is as accurate for small diagonal entries as for large ones."""
     scale = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    return np.linalg.qr((vectors * np.sqrt(np.maximum(values, 1e-12))).T * scale, mode="r")
+    return psd_root(gram / np.outer(scale, scale)) * scale
 
 
 def average(models: Sequence[ProvenREN]) -> ProvenREN:
@@ -115,6 +90,5 @@ def average(models: Sequence[ProvenREN]) -> ProvenREN:
             m[name] = np.concatenate(each)
         else:
             m[name] = scipy.linalg.block_diag(*each)
-    _, E, H33, Lambda = zip(*models, strict=True)
-    metric = (scipy.linalg.block_diag(*matrices) / count for matrices in (E, H33))
-    return ProvenREN(joined(m), *metric, np.concatenate(Lambda) / count)
+    _, P, Lambda = zip(*models, strict=True)
+    return ProvenREN(joined(m), scipy.linalg.block_diag(*P) / count, np.concatenate(Lambda) / count)

@@ -20,7 +20,7 @@ class Start:
     """The matrices chosen so far, and the state blocks of H that they call for."""
 
     def __init__(self, spec: RecurrentSpec, beginning: Beginning) -> None:
-        initialization, zero_output, rng, _ = beginning
+        initialization, zero_output, rng, _, substeps = beginning
         self.spec, self.rng, self.is_random = spec, rng, initialization == "random"
         self.is_given = isinstance(initialization, LinearSystem)
         self.keeps_coordinates = getattr(initialization, "keep_coordinates", False)
@@ -36,7 +36,7 @@ class Start:
             self.adjustable = ["C1", "D12"]
         else:
             # Time constants from 200 steps down to 20. Each state has unit variance under noise.
-            A, E = np.diag(rate * (1 - np.geomspace(0.005, 0.05, nx))), np.eye(nx)
+            A, E = np.diag(rate * (1 - np.geomspace(0.005, 0.05, nx) / substeps)), np.eye(nx)
             if not self.is_random:
                 self.p["B2"] *= np.sqrt(1 - np.diag(A) ** 2)[:, None]
         if zero_output or spec.output_is_state:

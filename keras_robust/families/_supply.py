@@ -25,6 +25,10 @@ class Feedthrough(NamedTuple):
     whiten: Callable[[Tensor], Tensor]  # T ↦ F with FᵀF = Tᵀ𝓡⁻¹T
 
 
+def built_supply(guarantee: "Guarantee | None", inputs: int, outputs: int) -> Matrices | None:
+    return None if guarantee is None else guarantee._built_matrices(inputs, outputs)
+
+
 def remainder(matrices: Matrices, D22: np.ndarray) -> np.ndarray:
     """𝓡, which must be positive definite."""
     Q, S, R = matrices

@@ -61,6 +61,14 @@ class RobustLayer(keras.layers.Layer):
         """Rechecks the layer's claim, on the weights that `call` uses."""
         raise NotImplementedError
 
+    def _as_mlp(self) -> tuple[list[np.ndarray], list[np.ndarray]] | None:
+        """If it is an MLP on the last axis: its kernels, and multipliers that prove its bound."""
+        return None
+
+    def _describe(self, reader: Any, name: str) -> None:
+        """Hands its weights to the method that suits them, of a reader such as `export_c`'s."""
+        raise ValueError("only dense and recurrent layers are covered")
+
     def _sample_shape(self, shape: tuple) -> tuple | None:
         """One output's shape, or `None` if the certificate is not for inputs of this shape.
 

@@ -124,6 +124,9 @@ def attack_bound(model, rng, threshold=None):
     bound, result = _or_refusal(lambda: kr.lipschitz_bound(model)), "unusable"
     if bound is None:
         return "refused"
+    if rng.random() < 0.5:
+        loose, bound = bound, kr.lipschitz_bound(model, tight=True)
+        assert bound <= loose
     for function in at_several_sizes(model, rng):
         if largest_secant(function, rng) > bound * (1 + 1e-3):
             return "false"
@@ -138,6 +141,9 @@ def attack_radii(model, rng, threshold):
         radii = _or_refusal(functools.partial(kr.certified_radius, model, function.inputs(points)))
         if radii is None:
             return "refused"
+        if rng.random() < 0.5:
+            loose, radii = radii, kr.certified_radius(model, function.inputs(points), tight=True)
+            assert (radii >= loose).all()
         if class_changes_within(function, points, radii, threshold, rng):
             return "false"
         result = "held"

@@ -9,6 +9,7 @@ import contextlib
 import keras
 import numpy as np
 from keras import layers as L
+from keras import ops
 
 import keras_robust as kr
 
@@ -65,6 +66,53 @@ class Generator:
         starts = {"kernel_initializer": self.start(), "bias_initializer": self.start()}
         return L.Dense(units or self.count(1, 3), activation, **starts)
 
+    def einsum(self, x):
+        equations = {"ab,bc->ac": (2,), "...b,cb->...c": (2,), "ab,bc->ca": (2,)}
+        if len(x.shape) == 3:
+            equations = {
+                "afc,fcd->afd": (x.shape[1], 2),
+                "ahc,hk->akc": (2, x.shape[2]),
+                "ahc,hk->ak": (2,),
+            }
+        equation = self.pick(*equations)
+        return L.EinsumDense(
+            equation, equations[equation], self.pick(None, "relu"), kernel_initializer=self.start()
+        )
+
+    def operator(self, x):
+        """A model of one bare operation with a constant."""
+        source, constant = keras.Input(x.shape[1:]), np.float32(self.array(x, low=0.3))
+        operation = self.pick(ops.add, ops.subtract, ops.multiply, ops.divide, lambda a, b: -source)
+        return keras.Model(source, operation(*self.pick((source, constant), (constant, source))))
+
+    def quantized(self, width):
+        layer = self.dense()
+        layer.build((None, width))
+        if hasattr(keras.quantizers, "Int8QuantizationConfig") and self.pick(True, True, False):
+            layer.quantize(
+                config=keras.quantizers.Int8QuantizationConfig(activation_quantizer=None)
+            )
+        else:
+            layer.quantize("int8")
+        return layer
+
+    def convolution(self, n, order):
+        names = ["Conv{}D", "Conv{}D", "Conv{}DTranspose", "DepthwiseConv{}D", "SeparableConv{}D"]
+        name = self.pick(*names[: 3 if n == 3 else 5])
+        padding = self.pick(
+            "same", "same", "valid", "causal" if name == names[0] and n == 1 else "same"
+        )
+        options = {
+            "padding": padding,
+            self.pick("strides", "dilation_rate"): self.count(1, 3),
+            **order,
+        }
+        options |= {"depth_multiplier": self.count(1, 2)} if name[0] != "C" else {}
+        options |= {"filters": self.count(1, 2)} if name[0] != "D" else {}
+        options |= {"groups": self.pick(1, 1, 2)} if name == names[0] else {}
+        kind = getattr(L, name.format(n))
+        return kind(kernel_size=self.counts(1, 3, n), activation=self.pick(*ACTIVATIONS), **options)
+
     def any_rank(self, x):
         width, rank = x.shape[-1] or 1, len(x.shape) - 1
         return [
@@ -93,6 +141,9 @@ class Generator:
             lambda: L.Permute(tuple(int(k) + 1 for k in self.rng.permutation(rank))),
             lambda: L.RepeatVector(self.count(1, 3)),
             lambda: L.TimeDistributed(self.layer(keras.KerasTensor((None, *x.shape[2:])))),
+            lambda: self.einsum(x),
+            lambda: self.operator(x),
+            lambda: self.quantized(width),
             lambda: Stretch(self.pick(1, 1, 2)),
             lambda: self.pick(*self.ours(width))(),
         ]
@@ -123,6 +174,8 @@ class Generator:
         return [
             pooling,
             pooling,
+            lambda: self.convolution(n, order),
+            lambda: self.convolution(n, order),
             lambda: kind("GlobalMaxPooling", "GlobalAveragePooling")(
                 keepdims=self.pick(True, False), **order
             ),
@@ -190,7 +243,18 @@ class Generator:
     def step(self, tensors, depth):
         """A layer, and what to call it on."""
         x, other = self.pick(tensors[-1], tensors[-1], self.pick(*tensors)), self.pick(*tensors)
-        move = self.pick(*["layer"] * 5, *["merge"] * 3, "shared", "structure", "nested")
+        move = self.pick(
+            *["layer"] * 5, *["merge"] * 3, "shared", "structure", "nested", "operator", "mlp"
+        )
+        if move == "operator":
+            return lambda pair: self.pick(ops.add, ops.subtract)(*pair), [x, other]
+        if move == "mlp":
+            between = self.pick(
+                L.Rescaling(self.array(x)), L.LeakyReLU(2.0), L.BatchNormalization(), L.Identity()
+            )
+            return keras.Sequential(
+                [self.dense(x.shape[-1]), between, self.dense(3), self.dense()]
+            ), x
         if move == "merge":
             kind = self.pick(
                 L.Add, L.Add, L.Subtract, L.Average, lambda: L.Concatenate(self.axis(x))

@@ -9,7 +9,6 @@ from keras import layers
 
 import keras_robust as kr
 from keras_robust._graph import all_layers
-from keras_robust.certify._merge_rules import KINDS
 from keras_robust.certify._trace import RULES
 from tests.certify import attacks
 from tests.certify.graphs import Generator
@@ -30,11 +29,11 @@ def test_no_certificate_is_false(half):
 @pytest.mark.filterwarnings("ignore")
 def test_the_generator_makes_every_layer_that_has_a_rule():
     ours = [kind for kind in map(vars(kr).get, kr.__all__) if hasattr(kind, "explicit")]
-    missing = {*RULES, *KINDS, *ours, layers.TimeDistributed, layers.Bidirectional}
+    missing = {*RULES, *ours, layers.TimeDistributed, layers.Bidirectional}
     generator = Generator(0)
-    for _ in range(5000):
+    for _ in range(20_000):
         try:
-            missing -= {*map(type, all_layers(generator.step([generator.input()], 2)[0]))}
+            missing -= {*map(type, all_layers(generator.layer(generator.input())))}
         except (ValueError, TypeError):
             continue
         if not missing:

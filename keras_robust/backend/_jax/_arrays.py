@@ -107,3 +107,13 @@ def length(x: Tensor) -> Any:
 
 def repeat(count: int, body: Callable, value: Any) -> Any:
     return lax.fori_loop(0, count, body, value)
+
+
+def repeat_steps(x: Tensor, count: int) -> Tensor:
+    return jnp.broadcast_to(x[:, None], (x.shape[0], count, *x.shape[1:])).reshape(
+        x.shape[0] * count, *x.shape[1:]
+    )
+
+
+def group_steps(x: Tensor, count: int) -> Tensor:
+    return x.reshape(x.shape[0] // count, count, *x.shape[1:])

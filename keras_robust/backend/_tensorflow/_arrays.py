@@ -114,3 +114,19 @@ def repeat(count: Any, body: Callable, value: Any) -> Any:
         )
 
     return counted_loop(count, keeping_shapes, value)
+
+
+def _with_leading(x: Tensor, sizes: list, known: list, skipped: int) -> Tensor:
+    reshaped = tf.reshape(x, tf.concat([sizes, tf.shape(x)[skipped:]], 0))
+    return tf.ensure_shape(reshaped, [*known, *x.shape[skipped:]])
+
+
+def repeat_steps(x: Tensor, count: int) -> Tensor:
+    tiled = tf.tile(x[:, None], [1, count, *[1] * (len(x.shape) - 1)])
+    return _with_leading(tiled, [length(x) * count], [x.shape[0] and x.shape[0] * count], 2)
+
+
+def group_steps(x: Tensor, count: int) -> Tensor:
+    return _with_leading(
+        x, [length(x) // count, count], [x.shape[0] and x.shape[0] // count, count], 1
+    )

@@ -94,3 +94,11 @@ def transpose_times(matrix: Tensor, x: Tensor) -> Tensor:
 
 def sum_of_outer_products(a: Tensor, b: Tensor) -> Tensor:
     return a.flatten(0, 1).T @ b.flatten(0, 1)
+
+
+def repeat_steps(x: Tensor, count: int) -> Tensor:
+    return x[:, None].expand(-1, count, *x.shape[1:]).flatten(0, 1)
+
+
+def group_steps(x: Tensor, count: int) -> Tensor:
+    return x.reshape(x.shape[0] // count, count, *x.shape[1:])

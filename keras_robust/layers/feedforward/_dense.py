@@ -68,6 +68,13 @@ class _DenseLayer(FeedforwardLayer):
         kernels, dtype = to_float64(self._kernels()[0]), self.compute_dtype
         return feedforward_certificate(kernels, self._scales(dtype), self.gamma, dtype)
 
+    def _as_mlp(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        multipliers = [psi**2 / self.gamma for psi in self._scales(self.compute_dtype)]
+        return list(to_float64(self._kernels()[0])), multipliers
+
+    def _describe(self, reader: Any, name: str) -> None:
+        reader.mlp(name, self, *to_float64(self._kernels()), self._scales(self.compute_dtype))
+
     def _serving_layers(self) -> list[keras.layers.Layer]:
         kernels, biases = to_float64(self._kernels())
         layers = []

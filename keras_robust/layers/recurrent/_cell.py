@@ -66,6 +66,9 @@ class RobustCell(RobustLayer):
         self.activation = get_activation(activation)
         self.state_size = self.state_units
         self.output_size = self.output_units or self.state_units
+        self._takes_dt = family.stepping is not None and family.stepping.is_variable
+        if self._takes_dt:
+            self.autocast = False  # Half precision could round a step to above its limit.
 
     def _convert_with_proof(self, direct: dict[str, Tensor]) -> tuple[Any, dict[str, Tensor]]:
         raise NotImplementedError
@@ -81,7 +84,12 @@ class RobustCell(RobustLayer):
 
     @property
     def _spec(self) -> RecurrentSpec:
-        sizes = self._input_units, self.state_units, self.neurons, self.output_size
+        sizes = (
+            getattr(self, "_input_units", 0) - self._takes_dt,
+            self.state_units,
+            self.neurons,
+            self.output_size,
+        )
         claims = self.guarantee, self.contraction_rate
         return RecurrentSpec(*sizes, *claims, self._conversion_dtype, self.output_units is None)
 
@@ -105,6 +113,9 @@ class RobustCell(RobustLayer):
         spec = self._spec._replace(guarantee=self._current_guarantee())
         return self._family.certificate(spec, *to_float64((self.explicit(), self._proof())))
 
+    def _describe(self, reader: Any, name: str) -> None:
+        reader.recurrent(name, self)
+
     def _sample_shape(self, shape: tuple) -> tuple | None:
         return (self.output_size,)
 
@@ -112,9 +123,12 @@ class RobustCell(RobustLayer):
         if len(input_shape) != 2 or not input_shape[-1]:
             expected = "(batch, features) at each step, with a known number of features"
             raise _arguments.refuse("input_shape", input_shape, expected)
+        if self._takes_dt and input_shape[-1] < 2:
+            expected = "(batch, features + 1) at each step, since with `max_step` the last is dt"
+            raise _arguments.refuse("input_shape", input_shape, expected)
         self._input_units = input_shape[-1]
         if self.guarantee is not None:
-            self.guarantee._matrices(self._input_units, self.output_size)
+            self.guarantee._matrices(self._spec.nu, self.output_size)
 
     def _run(self, inputs: Tensor, states: Any, keep: tuple = ()) -> tuple[Tensor, Tensor]:
         """The outputs and the last state, for inputs of shape (time, batch, features)."""
@@ -177,6 +191,8 @@ def with_guarantee(config: dict[str, Any]) -> dict[str, Any]:
 class TrainableCell(RobustCell):
     """A cell whose variables are direct parameters."""
 
+    _is_continuous = False
+
     def __init__(
         self,
         *args: Any,
@@ -204,6 +220,7 @@ class TrainableCell(RobustCell):
         else:
             raise _arguments.refuse("initialization", initialization, "'long_memory' or 'random'")
 
+        self._family.check(self._spec, self._initialization)
         if zero_output and (self.output_units is None or not isinstance(initialization, str)):
             expected = "False when the output is the state, or that of a given linear system"
             raise _arguments.refuse("zero_output", zero_output, expected)
@@ -258,10 +275,10 @@ class TrainableCell(RobustCell):
     def from_state_space(
         cls,
         A: Any,
-        B: Any,
-        C: Any,
-        D: Any,
-        neurons: int,
+        B: Any = None,
+        C: Any = None,
+        D: Any = None,
+        neurons: int | None = None,
         *args: Any,
         keep_coordinates: bool = False,
         **kwargs: Any,
@@ -272,17 +289,35 @@ class TrainableCell(RobustCell):
         contraction rate, and the system must strictly meet the guarantee, if there is one.
 
         Args:
-            A, B, C, D: The system's matrices, as arrays or lists of rows. `D` may be 0.
+            A, B, C, D: The system's matrices, as arrays or lists of rows. `D` may be 0. A
+                python-control or SciPy system may stand for all four. For a `ContinuousREN`, they
+                are those of `ẋ = A x + B u`.
             neurons: The number of neurons.
             *args: An R2DN's `hidden_units`.
             keep_coordinates: Whether the state must be the system's own. By default it is, unless
                 its coordinates are too ill-conditioned for the dtype to hold the response well.
             **kwargs: The other arguments of the constructor.
         """
-        system = LinearSystem.checked(A, B, C, D, keep_coordinates)
-        cell = cls(len(system.A), neurons, *args, **system_arguments(system), **kwargs)
-        cell.build((None, system.B.shape[1]))
+        args, options, inputs = cls._from_system((A, B, C, D), neurons, args, keep_coordinates)
+        cell = cls(*args, **options, **kwargs)
+        cell.build((None, inputs + cell._takes_dt))
         return cell
+
+    @classmethod
+    def _from_system(cls, given: tuple, neurons: Any, args: tuple, keep_coordinates: bool) -> tuple:
+        """The constructor's arguments, and the number of inputs."""
+        if hasattr(given[0], "dt"):  # After a whole system, the other arguments move up.
+            system = LinearSystem.of(given[0], keep_coordinates, cls._is_continuous)
+            neurons, *rest = [x for x in (*given[1:], neurons, *args) if x is not None] or [None]
+            args = tuple(rest)
+        else:
+            system = LinearSystem.of(given, keep_coordinates)
+        options = {"output_units": len(system.C), "initialization": system.get_config()}
+        return (
+            (len(system.A), _arguments.integer("neurons", neurons, 0), *args),
+            options,
+            system.B.shape[1],
+        )
 
     def _cell_config(self) -> dict[str, Any]:
         start = self._initialization
@@ -295,7 +330,3 @@ class TrainableCell(RobustCell):
             "bias_initializer": keras.initializers.serialize(self.bias_initializer),
             "seed": self.seed,
         }
-
-
-def system_arguments(system: LinearSystem) -> dict[str, Any]:
-    return {"output_units": len(system.C), "initialization": system.get_config()}

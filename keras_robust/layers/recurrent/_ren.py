@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from keras_robust import _arguments
+from keras_robust.families._peak import PeakFamily
 from keras_robust.families._ren import RENFamily
 from keras_robust.families._supply import Guarantee
 from keras_robust.layers._base import register
@@ -38,6 +39,9 @@ class RENCell(TrainableCell):
         use_bias: Whether the cell has `bx`, `bv` and `by`.
         bias_initializer: Initializer of the biases.
         seed: Seed of the other first weights. By default it follows Keras's global seed.
+        norm: 2, or `np.inf` or 1 for contraction and a `Lipschitz` guarantee in that norm. With
+            `np.inf`, γ bounds the output's peak change by the input's. `polar` and `epsilon` then
+            have no effect, and lightly damped systems are fitted badly.
         **kwargs: Those of any layer, such as `name` and `dtype`.
 
     Call it with inputs of shape `(batch, features)` and a list that holds the state, of shape
@@ -67,9 +71,11 @@ class RENCell(TrainableCell):
         use_bias: bool = True,
         bias_initializer: Any = "zeros",
         seed: int | None = None,
+        norm: float = 2,
         **kwargs: Any,
     ) -> None:
-        family = RENFamily(_arguments.flag("polar", polar))
+        polar, norm = _arguments.flag("polar", polar), _arguments.norm(norm)
+        family = RENFamily(polar) if norm == 2 else PeakFamily(polar, f"{norm:g}")
         super().__init__(
             family,
             *(state_units, neurons, output_units, guarantee, contraction_rate, activation),
@@ -82,10 +88,10 @@ class RENCell(TrainableCell):
             seed=seed,
             **kwargs,
         )
-        self.polar = family.polar
+        self.polar, self.norm = polar, norm
 
     def _cell_config(self) -> dict[str, Any]:
-        return super()._cell_config() | {"polar": self.polar}
+        return super()._cell_config() | {"polar": self.polar, "norm": f"{self.norm:g}"}
 
 
 @register
@@ -131,6 +137,7 @@ class REN(RobustRNN):
         use_bias: bool = True,
         bias_initializer: Any = "zeros",
         seed: int | None = None,
+        norm: float = 2,
         *,
         return_sequences: bool = False,
         return_state: bool = False,
@@ -154,6 +161,7 @@ class REN(RobustRNN):
             use_bias=use_bias,
             bias_initializer=bias_initializer,
             seed=seed,
+            norm=norm,
             return_sequences=return_sequences,
             return_state=return_state,
             go_backwards=go_backwards,

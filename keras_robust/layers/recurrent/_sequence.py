@@ -10,8 +10,7 @@ import numpy as np
 
 from keras_robust import _arguments
 from keras_robust.backend import Tensor, impl
-from keras_robust.families._linear_system import LinearSystem
-from keras_robust.layers.recurrent._cell import system_arguments, with_guarantee
+from keras_robust.layers.recurrent._cell import with_guarantee
 
 
 def _hold_previous(previous: Tensor, slices: tuple) -> tuple:
@@ -34,6 +33,7 @@ class RobustRNN(keras.layers.RNN):
         super().__init__(self._cell_class(*args, **for_cell, **shared), **kwargs)
         self.input_spec = keras.InputSpec(ndim=3)
         self.supports_masking = True
+        self.autocast &= self.cell.autocast
 
     def inner_loop(
         self, sequences: Tensor, initial_state: Any, mask: Any, training: bool = False
@@ -99,18 +99,19 @@ class RobustRNN(keras.layers.RNN):
     def from_state_space(
         cls,
         A: Any,
-        B: Any,
-        C: Any,
-        D: Any,
-        neurons: int,
+        B: Any = None,
+        C: Any = None,
+        D: Any = None,
+        neurons: int | None = None,
         *args: Any,
         keep_coordinates: bool = False,
         **kwargs: Any,
     ) -> Self:
         """Returns a layer that starts as a linear system. See `RENCell.from_state_space`."""
-        system = LinearSystem.checked(A, B, C, D, keep_coordinates)
-        layer = cls(len(system.A), neurons, *args, **system_arguments(system), **kwargs)
-        layer.cell.build((None, system.B.shape[1]))
+        given = (A, B, C, D), neurons, args, keep_coordinates
+        args, options, inputs = cls._cell_class._from_system(*given)
+        layer = cls(*args, **options, **kwargs)
+        layer.cell.build((None, inputs + layer.cell._takes_dt))
         return layer
 
     def get_config(self) -> dict[str, Any]:

@@ -1,0 +1,90 @@
+"""Bounds each run of dense layers, scalings and activations as a whole."""
+
+import collections
+import dataclasses
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from keras_robust.certificates._chain import gap_bounds, output_factor
+from keras_robust.certify._multipliers import candidates
+from keras_robust.certify._signal import Link, Signal, Slopes, in_order
+from keras_robust.numerics._linalg import spectral_norm
+
+
+@dataclasses.dataclass(frozen=True)
+class Chain:
+    """Matrices that act on columns, with an activation of slope in [0, 1] between each two.
+
+    It stands for `scale` times their composition, which may have activations at its ends too.
+    """
+
+    matrices: list[np.ndarray]
+    scale: float
+    hints: list[np.ndarray | None]
+    ends_linear: bool
+
+    @classmethod
+    def of(cls, links: Sequence[Link]) -> "Chain":
+        matrices: list[np.ndarray] = []
+        hints: list[np.ndarray | None] = []
+        scale, waiting = 1.0, list[Slopes]()
+        for link in links:
+            if isinstance(link, Slopes):
+                # Two such activations in a row are one.
+                scale, waiting = scale * link.largest, [*waiting, link]
+            elif link.size == 1 and link.ndim < 2:
+                scale *= abs(link.item())  # A change of sign keeps slopes in [0, 1], too.
+            else:
+                matrix = np.diag(link) if link.ndim == 1 else link.T
+                if matrices and not waiting:
+                    matrices[-1] = matrix @ matrices[-1]
+                else:
+                    hints += [waiting[0].hint] if matrices else []
+                    matrices, waiting = [*matrices, matrix], []
+        return cls(matrices, scale, hints, ends_linear=not waiting)
+
+    def factors(self, for_gaps: bool = False) -> list[np.ndarray]:
+        """Proven factors R, each with |cᵀΔy| ≤ ‖R c‖ ‖Δx‖ for the last matrix's output y."""
+        if not self.matrices:
+            return []
+        trials = [*candidates(self.matrices, for_gaps)] if self.hints else [[]]
+        hints = [hint for hint in self.hints if hint is not None]
+        if hints and len(hints) == len(self.hints):
+            # They are on the edge of what proves anything, so each is drawn in a little.
+            trials += [[h * (1 - 1e-5) ** k for k, h in enumerate(hints, 1)]]
+        found = (output_factor(self.matrices, multipliers) for multipliers in trials)
+        return [self.scale * factor for factor in found if factor is not None]
+
+
+class Chains:
+    """Finds the chains behind some outputs. A signal that is used twice ends one."""
+
+    def __init__(self, outputs: Sequence[Signal]) -> None:
+        order = in_order(outputs)
+        uses = collections.Counter([*outputs, *(s for signal in order for s in signal.sources)])
+        runs: dict[Signal, tuple[Signal, list[Link]]] = {}
+        for signal in order:
+            if (links := signal.links() if len(signal.sources) == 1 else None) is not None:
+                [source] = signal.sources
+                start, before = (
+                    runs.pop(source) if source in runs and uses[source] == 1 else (source, [])
+                )
+                runs[signal] = start, [*before, *links]
+        self.ending_at = {end: (start, Chain.of(links)) for end, (start, links) in runs.items()}
+        self._factors: dict[Signal, list[np.ndarray]] = {}
+
+    def gain(self, end: Signal) -> float:
+        """From the start of the chain that ends at this signal."""
+        self._factors[end] = self.ending_at[end][1].factors()
+        return min(map(spectral_norm, self._factors[end]), default=np.inf)
+
+    def gap_gains(self, end: Signal) -> np.ndarray | None:
+        """The same, for the difference of each pair of the signal's features. Call `gain` first."""
+        chain = self.ending_at[end][1]
+        if not chain.ends_linear or not chain.matrices or len(chain.matrices[-1]) < 2:
+            return None
+        factors = itertools.chain(self._factors[end], chain.factors(for_gaps=True))
+        bounds = [gap_bounds(factor) for factor in factors]
+        return np.min(bounds, axis=0) if bounds else None
