@@ -15,6 +15,12 @@ from keras_robust.families._guarantees import IQC, Lipschitz, Passive
 from keras_robust.layers._base import freeze_explicit
 from keras_robust.layers.feedforward._convolution import SandwichConv1D, SandwichConv2D
 from keras_robust.layers.feedforward._dense import LBDNLayer, SandwichDense
+from keras_robust.layers.feedforward._invertible import (
+    BiLipschitzLayer,
+    MonotoneLayer,
+    OrthogonalDense,
+    PLLayer,
+)
 from keras_robust.layers.recurrent._continuous import ContinuousREN, ContinuousRENCell
 from keras_robust.layers.recurrent._r2dn import R2DN, R2DNCell
 from keras_robust.layers.recurrent._ren import REN, RENCell
@@ -28,12 +34,16 @@ __all__ = [
     "IQC",
     "R2DN",
     "REN",
+    "BiLipschitzLayer",
     "CertifiedAccuracy",
     "CertifiedCrossentropy",
     "ContinuousREN",
     "ContinuousRENCell",
     "LBDNLayer",
     "Lipschitz",
+    "MonotoneLayer",
+    "OrthogonalDense",
+    "PLLayer",
     "Passive",
     "R2DNCell",
     "RENCell",

@@ -93,6 +93,17 @@ class Arrays(Protocol):
     def repeat(self, count: Any, body: Callable, value: Any, /) -> Any:
         """A rolled loop of `value = body(index, value)`."""
 
+    def repeat_while(self, condition: Callable, body: Callable, value: tuple, /) -> tuple:
+        """A loop of `value = body(value)`. Do not differentiate it."""
+
+    def has_values(self, x: Tensor, /) -> bool:
+        """Whether a tensor's numbers can be read now."""
+
+    def convolve(
+        self, x: Tensor, kernel: Tensor, strides: tuple, dilation: tuple, same: bool, /
+    ) -> Tensor:
+        """Keras's convolution with the channels last, in full precision."""
+
     # These act on the last two axes, and their products are in full precision.
 
     def matmul(self, a: Tensor, b: Tensor, /) -> Tensor: ...

@@ -1,9 +1,15 @@
-"""A proven bound on the norm of a convolution with zero padding, from its kernel's DFT."""
+"""Proven bounds of convolutions with zero padding, from their kernels."""
 
+import collections
+import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+
+from keras_robust.certificates._result import all_finite
+from keras_robust.numerics._linalg import spectral_norm
 
 _MOST_WORK = 2e10  # Multiplications. A large kernel gets fewer frequencies, and a looser bound.
 
@@ -65,3 +71,32 @@ def convolution_norm(
     axes = zip(points, enough, degrees, strict=True)
     loss = math.prod(1 if n == full else math.cos(math.pi * r / (2 * n)) for n, full, r in axes)
     return _peak(kernel, points) / loss * (1 + 1e-12)
+
+
+def _lift_norm(lift: np.ndarray, strides: Sequence[int]) -> float:
+    """A bound that is exact for a lossless kernel: the sum of its autocorrelations' norms."""
+    kernel = lift[..., None, :, :]
+    for axis, stride in enumerate(strides):
+        kernel = _phases(kernel, axis, stride)
+    kernel, lags = kernel[..., 0, :, :], collections.defaultdict[tuple, Any](float)
+    for a, b in itertools.product(np.ndindex(kernel.shape[:-2]), repeat=2):
+        lags[tuple(np.subtract(a, b))] += kernel[a] @ kernel[b].T
+    return math.sqrt(sum(map(spectral_norm, lags.values())))
+
+
+def sandwich_convolution_gain(m: Any, strides: Sequence[int]) -> float:
+    """The bound of h ↦ `mix`ᵀ σ(`kernel` ∗ h + b), at any size and any zero padding.
+
+    Let K = `kernel` Ψ/√2 and L = Ψ⁻¹`mix`/√2. If the operator [L K] has norm t, the layer is
+    t²-Lipschitz. B and the lift are only hints, which split K into two parts of known norm.
+    """
+    if not all_finite(m) or (m.psi is not None and not np.all(m.psi > 0)):
+        return math.nan
+    K = m.kernel if m.mix is None else m.kernel * m.psi / math.sqrt(2)
+    rest = np.linalg.norm(K - m.lift @ m.B.T, 2, (-2, -1)).sum()
+    lifted = _lift_norm(m.lift, strides) * m.B
+    if m.mix is None:
+        return float(spectral_norm(lifted) + rest)
+    return (
+        float(spectral_norm(np.hstack([m.mix / m.psi[:, None] / math.sqrt(2), lifted])) + rest) ** 2
+    )

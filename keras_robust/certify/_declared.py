@@ -10,10 +10,10 @@ from keras import layers
 
 from keras_robust import _arguments, _graph
 from keras_robust.backend import impl
-from keras_robust.certify import _sizes
 from keras_robust.certify._signal import NoBound, Role, Signal
-from keras_robust.certify._sizes import Free, Size
+from keras_robust.numerics import _sizes
 from keras_robust.numerics._linalg import dtype_name
+from keras_robust.numerics._sizes import Free, Size
 
 _BATCH = 3
 # The first free size takes each of these, and every further one is a little larger.

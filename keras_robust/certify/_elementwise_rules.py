@@ -8,12 +8,12 @@ import keras
 import numpy as np
 from keras import layers
 
-from keras_robust.certify import _sizes
 from keras_robust.certify._rule import Rule, axes_within_sample, copies, require_finite
 from keras_robust.certify._signal import Link, NoBound, Role, Slopes
-from keras_robust.certify._sizes import Shape
+from keras_robust.numerics import _sizes
 from keras_robust.numerics._activations import SLOPE_RESTRICTED, builtin_name
 from keras_robust.numerics._linalg import machine_epsilon, to_float64
+from keras_robust.numerics._sizes import Shape
 
 # Largest slopes, rounded up.
 _ACTIVATION_GAINS = dict.fromkeys(SLOPE_RESTRICTED, 1.0) | {

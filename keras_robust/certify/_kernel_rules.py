@@ -12,12 +12,12 @@ from keras import layers
 from keras_robust import _graph
 from keras_robust.backend import impl
 from keras_robust.certificates._convolution import convolution_norm
-from keras_robust.certify import _sizes
 from keras_robust.certify._rule import Rule, require_finite
 from keras_robust.certify._shape_rules import image, spatial
 from keras_robust.certify._signal import Link, NoBound
-from keras_robust.certify._sizes import Shape
+from keras_robust.numerics import _sizes
 from keras_robust.numerics._linalg import to_float64
+from keras_robust.numerics._sizes import Shape
 
 
 def _both_roundings(layer: Any, kernel: Any) -> list[np.ndarray]:

@@ -7,10 +7,10 @@ import numpy as np
 from keras import layers
 
 from keras_robust import _graph
-from keras_robust.certify import _sizes
 from keras_robust.certify._rule import FLOATS, axes_within_sample, copies
 from keras_robust.certify._signal import NoBound, Role, Signal
-from keras_robust.certify._sizes import Shape
+from keras_robust.numerics import _sizes
+from keras_robust.numerics._sizes import Shape
 
 KINDS = (layers.Add, layers.Subtract, layers.Average, layers.Concatenate)
 

@@ -8,9 +8,9 @@ from typing import Any, Literal
 import keras
 import numpy as np
 
-from keras_robust.certify import _sizes
 from keras_robust.certify._signal import Link, NoBound, Role, Signal
-from keras_robust.certify._sizes import Shape
+from keras_robust.numerics import _sizes
+from keras_robust.numerics._sizes import Shape
 
 FLOATS = ("float16", "bfloat16", "float32", "float64")
 

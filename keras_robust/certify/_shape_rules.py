@@ -9,11 +9,11 @@ import numpy as np
 from keras import layers
 
 from keras_robust.backend import impl
-from keras_robust.certify import _sizes
 from keras_robust.certify._rule import Rule
 from keras_robust.certify._signal import NoBound, Role
-from keras_robust.certify._sizes import Shape, Size
+from keras_robust.numerics import _sizes
 from keras_robust.numerics._linalg import to_float64
+from keras_robust.numerics._sizes import Shape, Size
 
 
 def _channels_first(layer: Any) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from keras_robust.backend import Tensor
-from keras_robust.certify._sizes import Shape
+from keras_robust.numerics._sizes import Shape
 
 
 class NoBound(ValueError):

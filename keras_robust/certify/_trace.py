@@ -16,9 +16,9 @@ from keras_robust.certify._gains import Bounds
 from keras_robust.certify._operator_rules import operate
 from keras_robust.certify._rule import FLOATS, Rule, is_integer, only_signal
 from keras_robust.certify._signal import Link, NoBound, Role, Signal, Slopes, refusals_name
-from keras_robust.certify._sizes import Shape
 from keras_robust.certify._verify import certificate_of, has_certificate
 from keras_robust.numerics._activations import builtin_name
+from keras_robust.numerics._sizes import Shape
 
 RULES = _elementwise_rules.RULES | _shape_rules.RULES | _kernel_rules.RULES
 _NOT_COVERED = (

@@ -1,6 +1,9 @@
 """Turns a trained model into one that holds its explicit weights."""
 
+import collections
 import copy
+import dataclasses
+import functools
 from typing import Any
 
 import keras
@@ -12,12 +15,13 @@ from keras_robust.certify._declared import declared_bound
 from keras_robust.certify._verify import certificate_of, has_certificate
 from keras_robust.layers.recurrent._served import explicit_cell, explicit_rnn
 from keras_robust.numerics._linalg import to_float64
+from keras_robust.serving._merging import merge_mixes
 
 
 def to_explicit(model: keras.layers.Layer) -> keras.layers.Layer:
     """Returns an equal model for serving, with the explicit weights stored and no conversion left.
 
-    Sandwich and LBDN layers become stock Keras layers, so a model with only those loads without
+    Feedforward layers become stock Keras layers, so a model with only those loads without
     this package. A REN or R2DN becomes a layer that holds its matrices and its certificate. The
     converted weights are not trainable, since training them would void the guarantee. The result
     is not compiled, and shares nothing with the original, which is left as it was.
@@ -39,7 +43,8 @@ def to_explicit(model: keras.layers.Layer) -> keras.layers.Layer:
     series = _Converter().convert(model)
     if len(series) == 1:
         return series[0]
-    source = keras.Input((*_graph.built_shape(model)[1:],), dtype=model.compute_dtype)
+    shape = getattr(model.input_spec, "shape", None) or _graph.built_shape(model)
+    source = keras.Input((*shape[1:],), dtype=model.compute_dtype)
     return keras.Sequential([source, *series])
 
 
@@ -76,11 +81,20 @@ def _copy_state(result: Any, original: Any) -> None:
             new.assign(to_float64(old).astype(new.dtype))
 
 
+@dataclasses.dataclass(frozen=True)
+class _Pending:
+    """A tensor that these layers will make from the source."""
+
+    source: Any
+    series: list
+
+
 class _Converter:
     """Converts each layer once, so that shared layers stay shared."""
 
     def __init__(self) -> None:
         self._done: dict[int, list] = {}
+        self._ours: set[int] = set()
 
     def convert(self, layer: Any) -> list:
         """Layers that, in series, equal the given one."""
@@ -99,7 +113,9 @@ class _Converter:
         if kind is not None and has_certificate(layer):
             self._require_certificate(layer)
             stock = hasattr(layer, "_serving_layers")
-            return layer._serving_layers() if stock else [explicit_cell(layer)]
+            series = layer._serving_layers() if stock else [explicit_cell(layer)]
+            self._ours |= {*map(id, series)}
+            return series
         options = {"name": layer.name, "dtype": layer.dtype_policy}
         if kind is layers.TimeDistributed:
             *first, last = self.convert(layer.layer)
@@ -146,18 +162,54 @@ class _Converter:
 
     def _convert_model(self, model: Any, graph: Any) -> keras.Model:
         inputs = [_input_like(tensor) for tensor in graph.inputs]
+        uses = collections.Counter(
+            id(x) for node in _graph.nodes(graph) for x in node.input_tensors
+        )
+        uses.update(map(id, graph.outputs))
+        calls = collections.Counter(id(node.operation) for node in _graph.nodes(graph))
+
+        def merged(series: list) -> list:
+            return merge_mixes(series, lambda layer: id(layer) in self._ours)
+
         if isinstance(model, keras.Sequential):
             series = [part for layer in model.layers for part in self.convert(layer)]
-            return keras.Sequential([*inputs, *series], name=model.name)
+            return keras.Sequential(
+                [*inputs, *(merged(series) if max(calls.values(), default=1) == 1 else series)],
+                name=model.name,
+            )
+
+        def resolved(value: Any) -> Any:
+            if isinstance(value, _Pending):
+                return functools.reduce(
+                    lambda x, layer: layer(x), merged(value.series), value.source
+                )
+            return value
 
         def apply(node: Any, known: dict[int, Any]) -> list:
-            args, kwargs = node.arguments.fill_in(known)
-            first, *rest = self.convert(node.operation)
-            outputs = first(*args, **kwargs)
-            for part in rest:
-                outputs = part(outputs)
-            return keras.tree.flatten(outputs)
+            series, first = self.convert(node.operation), _graph.first_argument(node)
+            others = keras.tree.flatten(_graph.other_arguments(node))
+            is_link = isinstance(first, keras.KerasTensor) and all(
+                x is None or x is False for x in others
+            )
+            is_link &= isinstance(node.operation, layers.Layer) and not isinstance(
+                node.operation, keras.Model
+            )
+            if is_link and len(node.outputs) == calls[id(node.operation)] == 1:
+                # It waits, so that its mix can merge into the one layer that reads it.
+                before = known[id(first)]
+                before = before if isinstance(before, _Pending) else _Pending(before, [])
+                pending = _Pending(before.source, [*before.series, *series])
+                return [pending if uses[id(node.outputs[0])] == 1 else resolved(pending)]
+            args, kwargs = node.arguments.fill_in(
+                {id(x): resolved(known[id(x)]) for x in node.input_tensors}
+            )
+            outputs = series[0](*args, **kwargs)
+            return keras.tree.flatten(
+                functools.reduce(lambda x, layer: layer(x), series[1:], outputs)
+            )
 
         known = _graph.run(graph, inputs, apply)
-        ends = keras.tree.map_structure(lambda x: known[id(x)], (graph.input, graph.output))
+        ends = keras.tree.map_structure(
+            lambda x: resolved(known[id(x)]), (graph.input, graph.output)
+        )
         return keras.Model(*ends, name=model.name)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -117,3 +118,19 @@ def repeat_steps(x: Tensor, count: int) -> Tensor:
 
 def group_steps(x: Tensor, count: int) -> Tensor:
     return x.reshape(x.shape[0] // count, count, *x.shape[1:])
+
+
+repeat_while = lax.while_loop
+
+
+def has_values(x: Tensor) -> bool:
+    return not isinstance(x, jax.core.Tracer)
+
+
+def convolve(x: Tensor, kernel: Tensor, strides: tuple, dilation: tuple, same: bool) -> Tensor:
+    axes = "HW"[: len(strides)]
+    layout = f"N{axes}C", f"{axes}IO", f"N{axes}C"
+    padding = "SAME" if same else "VALID"
+    return lax.conv_general_dilated(
+        x, kernel, strides, padding, None, dilation, layout, precision="highest"
+    )

@@ -130,3 +130,18 @@ def group_steps(x: Tensor, count: int) -> Tensor:
     return _with_leading(
         x, [length(x) // count, count], [x.shape[0] and x.shape[0] // count, count], 1
     )
+
+
+def repeat_while(condition: Callable, body: Callable, value: tuple) -> tuple:
+    def keeping_shapes(*old: Tensor) -> tuple:
+        return tuple(tf.ensure_shape(x, y.shape) for x, y in zip(body(old), old, strict=True))
+
+    return tuple(tf.while_loop(lambda *old: condition(old), keeping_shapes, value))
+
+
+def has_values(x: Tensor) -> bool:
+    return not tf.is_symbolic_tensor(x)
+
+
+def convolve(x: Tensor, kernel: Tensor, strides: tuple, dilation: tuple, same: bool) -> Tensor:
+    return tf.nn.convolution(x, kernel, strides, "SAME" if same else "VALID", dilations=dilation)

@@ -16,7 +16,7 @@ from keras_robust.backend._torch._gradients import slopes as slopes
 from keras_robust.backend._torch._gradients import with_gradient as with_gradient
 from keras_robust.backend._torch._gradients import with_tangent as with_tangent
 from keras_robust.backend._torch._modes import full_precision as full_precision
-from keras_robust.backend._torch._modes import has_values
+from keras_robust.backend._torch._modes import has_values as has_values
 from keras_robust.backend._torch._stamp import Stamp as Stamp
 
 COMPILES_LOOPS = False

@@ -102,3 +102,22 @@ def repeat_steps(x: Tensor, count: int) -> Tensor:
 
 def group_steps(x: Tensor, count: int) -> Tensor:
     return x.reshape(x.shape[0] // count, count, *x.shape[1:])
+
+
+def repeat_while(condition: Callable, body: Callable, value: tuple) -> tuple:
+    while condition(value):
+        value = body(value)
+    return value
+
+
+def convolve(x: Tensor, kernel: Tensor, strides: tuple, dilation: tuple, same: bool) -> Tensor:
+    rank, functional = len(strides), torch.nn.functional
+    axes = zip(x.shape[1:-1], kernel.shape, strides, dilation, strict=False)
+    totals = [max((k - 1) * d - (n - 1) % s, 0) if same else 0 for n, k, s, d in axes]
+    if any(total % 2 for total in totals):  # torch pads both ends alike.
+        x = pad(x, [(0, 0), *((0, total % 2) for total in totals), (0, 0)])
+    function = functional.conv1d if rank == 1 else functional.conv2d
+    weights = kernel.permute(rank + 1, rank, *range(rank))
+    return function(
+        x.movedim(-1, 1), weights, None, strides, [n // 2 for n in totals], dilation
+    ).movedim(1, -1)

@@ -1,4 +1,4 @@
-"""What the dense and the convolutional sandwich layers share."""
+"""What the feedforward layers share."""
 
 import functools
 from collections.abc import Callable
@@ -55,6 +55,14 @@ class FeedforwardLayer(RobustLayer):
     def _serving_layers(self) -> list[keras.layers.Layer]:
         """Built stock layers that, in series, equal this one."""
         raise NotImplementedError
+
+    def _last_size(self, input_shape: tuple) -> int:
+        """The number of features of a layer that acts on the last axis, which is fixed from now."""
+        if len(input_shape) < 2 or not input_shape[-1]:
+            expected = "of rank 2 or more, with a known last size"
+            raise _arguments.refuse("input_shape", input_shape, expected)
+        self.input_spec = keras.InputSpec(min_ndim=2, axes={-1: input_shape[-1]})
+        return input_shape[-1]
 
     def _samplers(self) -> tuple[Callable, Callable | None]:
         """Functions from a shape to a first kernel, and to a first bias if there is one."""

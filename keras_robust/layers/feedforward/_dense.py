@@ -43,11 +43,7 @@ class _DenseLayer(FeedforwardLayer):
         return tuple(tuple(x if x is None else impl.cast(x, dtype) for x in g) for g in groups)
 
     def build(self, input_shape: tuple) -> None:
-        if len(input_shape) < 2 or not input_shape[-1]:
-            expected = "of rank 2 or more, with a known last size"
-            raise _arguments.refuse("input_shape", input_shape, expected)
-        self._add_direct(self._start(input_shape[-1]))
-        self.input_spec = keras.InputSpec(min_ndim=2, axes={-1: input_shape[-1]})
+        self._add_direct(self._start(self._last_size(input_shape)))
 
     def _has_few_rows(self, inputs: Tensor) -> bool:
         *leading, features = inputs.shape

@@ -1,0 +1,372 @@
+"""`OrthogonalDense`, `MonotoneLayer`, `BiLipschitzLayer` and `PLLayer`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+
+from keras_robust import _arguments
+from keras_robust.backend import Tensor, impl
+from keras_robust.certificates._monotone import two_sided_certificate
+from keras_robust.certificates._result import Certificate
+from keras_robust.families._monotone import MonotoneSpec
+from keras_robust.layers._base import register
+from keras_robust.layers.feedforward._base import FeedforwardLayer, holding
+from keras_robust.layers.feedforward._blocks import Block, Monotone, Orthogonal
+from keras_robust.numerics._activations import get_activation
+from keras_robust.numerics._linalg import to_float64
+
+
+class _InvertibleLayer(FeedforwardLayer):
+    """Blocks in series on the last axis, in float32 or better, which a lower bound needs."""
+
+    lower = upper = 1.0
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.input_spec = keras.InputSpec(min_ndim=2)
+        self.supports_masking = True
+
+    @property
+    def _blocks(self) -> list[Block]:
+        raise NotImplementedError
+
+    def _prefix(self, k: int) -> str:
+        return ""
+
+    def _in_blocks(self, explicit: Any) -> Sequence[Any]:
+        return [explicit]
+
+    def build(self, input_shape: tuple) -> None:
+        self._features, self._rank = self._last_size(input_shape), len(input_shape)
+        for k, block in enumerate(self._blocks):
+            values = block.start(self._features, *self._samplers())
+            self._add_direct({self._prefix(k) + name: value for name, value in values.items()})
+
+    def _convert_blocks(self, direct: dict[str, Tensor]) -> tuple:
+        def own(prefix: str) -> dict[str, Tensor]:
+            return {
+                name.removeprefix(prefix): x
+                for name, x in direct.items()
+                if name.startswith(prefix)
+            }
+
+        return tuple(
+            block.convert(self._features, own(self._prefix(k)))
+            for k, block in enumerate(self._blocks)
+        )
+
+    def _convert(self, direct: dict[str, Tensor]) -> Any:
+        return self._convert_blocks(direct)[0]
+
+    def _pairs(self, explicit: Any) -> list[tuple[Block, Any]]:
+        return list(zip(self._blocks, self._in_blocks(explicit), strict=True))
+
+    def _forward(self, inputs: Tensor, explicit: Any) -> Tensor:
+        h = impl.cast(impl.dense(inputs), self._conversion_dtype)
+        for block, weights in self._pairs(explicit):
+            h = block.apply(weights, h)
+        return h
+
+    def _apply(self, inputs: Tensor) -> Tensor:
+        return impl.cast(self._forward(inputs, self._kernels()), self.compute_dtype)
+
+    def _invert(
+        self, y: Any, explicit: Any, tolerance: float | None, max_iterations: int | None
+    ) -> Tensor:
+        tolerance = None if tolerance is None else _arguments.positive("tolerance", tolerance)
+        limit = (
+            None if max_iterations is None else _arguments.integer("max_iterations", max_iterations)
+        )
+        y = y if keras.ops.is_tensor(y) else impl.constant(np.asarray(y), self._conversion_dtype)
+        if len(y.shape) < 2 or y.shape[-1] != self._features:
+            raise _arguments.refuse("y.shape", tuple(y.shape), f"(batch, ..., {self._features})")
+        x = y = impl.cast(y, self._conversion_dtype)
+        with impl.full_precision():
+            for block, weights in reversed(self._pairs(explicit)):
+                x = block.invert(weights, x, tolerance, limit)
+        if impl.has_values(x):
+            given, found = (np.isfinite(to_float64(rows)).all(axis=-1) for rows in (y, x))
+            if failed := np.sum(given & ~found):
+                raise RuntimeError(
+                    f"The inverse of '{self.name}' did not converge for {failed} of {given.size} "
+                    "samples. Raise `max_iterations` or `tolerance`, or use float64. "
+                    f"Received: tolerance={tolerance}, max_iterations={limit}"
+                )
+        return x
+
+    def _certificate(self) -> Certificate:
+        gains = [
+            block.gains(weights) for block, weights in self._pairs(to_float64(self._kernels()))
+        ]
+        return two_sided_certificate(gains, self.lower, self.upper, self._conversion_dtype)
+
+    def _sample_shape(self, shape: tuple) -> tuple | None:
+        return self.compute_output_shape(shape) if shape and shape[-1] == self._features else None
+
+    def _finish_served(self, h: Any) -> Any:
+        return h
+
+    def _serving_layers(self) -> list[keras.layers.Layer]:
+        h = source = keras.Input(
+            (*[None] * (self._rank - 2), self._features), dtype=self._conversion_dtype
+        )
+        for block, weights in self._pairs(to_float64(self._kernels())):
+            h = block.in_stock_layers(weights, h)
+        h = keras.layers.Identity(dtype=self.dtype_policy.name)(self._finish_served(h))
+        return [keras.Model(source, h, name=self.name)]
+
+    def compute_output_shape(self, input_shape: tuple) -> tuple:
+        return tuple(input_shape)
+
+
+class _Inverse(_InvertibleLayer):
+    def inverse(
+        self, y: Any, tolerance: float | None = None, max_iterations: int | None = None
+    ) -> Tensor:
+        """Returns the x with `layer(x) = y`, for a batch. It is differentiable, and compiles.
+
+        Each monotone block iterates until its error is proven to be at most `tolerance` times
+        `1 + ‖x‖ + ‖y‖ / upper`. A sample that does not get there raises `RuntimeError`, or is NaN
+        in compiled code, which cannot raise.
+
+        Args:
+            y: Outputs of the layer, of shape `(batch, ..., features)`.
+            tolerance: By default, 8 machine epsilons times `1 + upper / lower`.
+            max_iterations: By default, twice as many as the theory needs.
+        """
+        self._require_built("`inverse()`")
+        return self._invert(y, self._kernels(), tolerance, max_iterations)
+
+
+@register
+class OrthogonalDense(_Inverse):
+    """A rotation and a shift, `y = Q x + b`, which keeps distances at every value of its weights.
+
+    Args:
+        use_bias: Whether the layer has the bias `b`.
+        kernel_initializer: Initializer of the direct matrix `X`, whose Cayley transform is `Q`.
+        bias_initializer: Initializer of the bias.
+        **kwargs: Those of any layer, such as `name` and `dtype`.
+
+    Input shape: `(batch, ..., features)`. The output has the same shape.
+
+    Example:
+
+    >>> layer = keras_robust.OrthogonalDense()
+    >>> round(float(keras.ops.norm(layer(np.array([[3.0, 4.0]])))), 4)
+    5.0
+    """
+
+    def __init__(
+        self,
+        use_bias: bool = True,
+        kernel_initializer: Any = "glorot_normal",
+        bias_initializer: Any = "zeros",
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(None, use_bias, kernel_initializer, bias_initializer, **kwargs)
+
+    @property
+    def _blocks(self) -> list[Block]:
+        return [Orthogonal()]
+
+    def get_config(self) -> dict[str, Any]:
+        return {key: value for key, value in super().get_config().items() if key != "activation"}
+
+
+class _BoundedLayer(_InvertibleLayer):
+    def __init__(
+        self,
+        hidden_units: int | Sequence[int],
+        lower: float,
+        upper: float,
+        activation: str | Callable = "relu",
+        use_bias: bool = True,
+        kernel_initializer: Any = "glorot_normal",
+        bias_initializer: Any = "zeros",
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            get_activation(activation), use_bias, kernel_initializer, bias_initializer, **kwargs
+        )
+        self.hidden_units = _arguments.sizes("hidden_units", hidden_units)
+        if not self.hidden_units:
+            raise _arguments.refuse("hidden_units", hidden_units, "at least one size")
+        self.lower = _arguments.positive("lower", lower)
+        expected = f"a finite number above `lower`, which is {self.lower}"
+        self.upper = _arguments.number("upper", upper, expected, lambda x: x > self.lower)
+        self._initial_gamma = self.upper
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"hidden_units": list(self.hidden_units), "lower": self.lower, "upper": self.upper}
+        return super().get_config() | own
+
+
+@register
+class MonotoneLayer(_BoundedLayer, _Inverse):
+    """A strongly monotone, Lipschitz network (Wang, Dvijotham & Manchester, 2024).
+
+    At every value of its weights, `ΔxᵀΔy ≥ lower · ‖Δx‖²` and `‖Δy‖ ≤ upper · ‖Δx‖`, so it has an
+    `inverse`. It computes `lower · x` plus a network whose every hidden layer sees the input and
+    feeds the output.
+
+    Args:
+        hidden_units: The hidden layers' sizes. With fewer units in all than features, the gain in
+            some directions stays at `lower`.
+        lower: The lower bound, above 0.
+        upper: The upper bound, above `lower`.
+        activation: An elementwise activation with slope in [0, 1].
+        use_bias: Whether the layer has biases.
+        kernel_initializer: Initializer of the direct matrices.
+        bias_initializer: Initializer of the biases.
+        **kwargs: Those of any layer, such as `name` and `dtype`.
+
+    Input shape: `(batch, ..., features)`. The output has the same shape.
+
+    Example:
+
+    >>> layer, x = keras_robust.MonotoneLayer([16, 16], 0.5, 2.0), np.ones((3, 4))
+    >>> np.allclose(keras.ops.convert_to_numpy(layer.inverse(layer(x))), x, atol=1e-4)
+    True
+    """
+
+    @property
+    def _blocks(self) -> list[Block]:
+        return [
+            Monotone(
+                MonotoneSpec(tuple(self.hidden_units), self.lower, self.upper), self.activation
+            )
+        ]
+
+
+class _DeepLayer(_BoundedLayer):
+    def __init__(
+        self,
+        hidden_units: int | Sequence[int],
+        lower: float,
+        upper: float,
+        depth: int = 2,
+        activation: str | Callable = "relu",
+        use_bias: bool = True,
+        kernel_initializer: Any = "glorot_normal",
+        bias_initializer: Any = "zeros",
+        **kwargs: Any,
+    ) -> None:
+        rest = activation, use_bias, kernel_initializer, bias_initializer
+        super().__init__(hidden_units, lower, upper, *rest, **kwargs)
+        self.depth = _arguments.integer("depth", depth)
+
+    @property
+    def _blocks(self) -> list[Block]:
+        lower, upper = (bound ** (1 / self.depth) for bound in (self.lower, self.upper))
+        monotone = Monotone(MonotoneSpec(tuple(self.hidden_units), lower, upper), self.activation)
+        pair: list[Block] = [monotone, Orthogonal()]
+        return [Orthogonal(), *pair * self.depth]
+
+    def _prefix(self, k: int) -> str:
+        return f"block{k}_"
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"depth": self.depth}
+
+
+@register
+class BiLipschitzLayer(_DeepLayer, _Inverse):
+    """A network with `lower · ‖Δx‖ ≤ ‖Δy‖ ≤ upper · ‖Δx‖`, and an `inverse`.
+
+    It is `depth` monotone layers between orthogonal ones (Wang, Dvijotham & Manchester, 2024).
+    `explicit()` gives a tuple with the weights of each in turn.
+
+    Args:
+        hidden_units: The hidden sizes of each monotone layer.
+        lower, upper: The bounds of the whole. Each monotone layer takes an equal share.
+        depth: The number of monotone layers.
+        activation, use_bias, kernel_initializer, bias_initializer, **kwargs: As for
+            `MonotoneLayer`, whose shapes it shares.
+
+    Example:
+
+    >>> model = keras.Sequential([keras.Input((4,)), keras_robust.BiLipschitzLayer([16], 0.1, 10)])
+    >>> keras_robust.lipschitz_bound(model)
+    10.0
+    """
+
+    def _convert(self, direct: dict[str, Tensor]) -> tuple:
+        return self._convert_blocks(direct)
+
+    def _in_blocks(self, explicit: Any) -> Sequence[Any]:
+        return explicit
+
+
+class PLExplicit(NamedTuple):
+    """The weights of each of G's layers in turn, and the least value."""
+
+    blocks: tuple
+    c: Tensor
+
+
+@register
+class PLLayer(_DeepLayer):
+    """A scalar function with one minimum, which can be computed: `f(x) = ½‖G(x)‖² + c`.
+
+    G is a `BiLipschitzLayer`, whose arguments it takes. At every value of its weights, f meets the
+    Polyak–Łojasiewicz condition `‖∇f‖² ≥ 2 · lower² · (f − c)` (Wang, Dvijotham & Manchester,
+    2024). It grows quadratically, so it has no Lipschitz bound.
+
+    Input shape: `(batch, ..., features)`. Output shape: `(batch, ..., 1)`.
+
+    Example:
+
+    >>> layer = keras_robust.PLLayer([16], 0.5, 2.0)
+    >>> layer.build((None, 3))
+    >>> x, value = layer.minimum()
+    >>> tuple(x.shape), float(keras.ops.convert_to_numpy(value))
+    ((3,), 0.0)
+    """
+
+    def build(self, input_shape: tuple) -> None:
+        super().build(input_shape)
+        self._add_direct({"c": np.zeros(())})
+
+    def _convert(self, direct: dict[str, Tensor]) -> PLExplicit:
+        return PLExplicit(self._convert_blocks(direct), direct["c"])
+
+    def _in_blocks(self, explicit: PLExplicit) -> Sequence[Any]:
+        return explicit.blocks
+
+    def _forward(self, inputs: Tensor, explicit: PLExplicit) -> Tensor:
+        h = super()._forward(inputs, explicit)
+        return impl.total(h * h, -1)[..., None] / 2 + explicit.c
+
+    def minimum(
+        self, tolerance: float | None = None, max_iterations: int | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Returns the global minimiser, of shape `(features,)`, and its value.
+
+        Both are differentiable. The arguments are those of `MonotoneLayer.inverse`.
+        """
+        self._require_built("`minimum()`")
+        explicit = self._kernels()
+        return self._invert(np.zeros((1, self._features)), explicit, tolerance, max_iterations)[
+            0
+        ], explicit.c
+
+    @property
+    def gamma(self) -> Any:
+        """`None`: there is no Lipschitz bound."""
+
+    def _certificate(self) -> Certificate:
+        found, reason = super()._certificate(), "it is quadratic, so its slope grows without bound"
+        return found._replace(
+            claim=f"one minimum: G has {found.claim}", gain=None, why_no_gain=reason
+        )
+
+    def _finish_served(self, h: Any) -> Any:
+        half = keras.layers.Dense(1, dtype=h.dtype)
+        weights = np.full((self._features, 1), 0.5), to_float64(self._kernels().c).reshape(1)
+        return holding(half, h.shape, *weights)(keras.layers.Multiply(dtype=h.dtype)([h, h]))
+
+    def compute_output_shape(self, input_shape: tuple) -> tuple:
+        return (*input_shape[:-1], 1)

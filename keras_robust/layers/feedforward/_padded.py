@@ -1,0 +1,87 @@
+"""What a sandwich convolution does with zero padding: it is an ordinary one, and then a mix."""
+
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_robust.backend import Tensor, impl
+from keras_robust.certificates._convolution import sandwich_convolution_gain
+from keras_robust.certificates._result import Certificate, tolerance
+from keras_robust.families import _lattice as lattice
+from keras_robust.families import _sandwich as sandwich
+from keras_robust.layers.feedforward._base import holding
+from keras_robust.numerics import _sizes
+from keras_robust.numerics._activations import as_function
+from keras_robust.numerics._linalg import to_float64
+
+
+class Padded:
+    """Its methods take the layer. Shapes and images have their channels last."""
+
+    needs_size = False
+
+    def output_size(self, layer: Any, size: tuple) -> tuple:
+        axes = zip(size, layer.kernel_size, layer.strides, layer.dilation_rate, strict=True)
+        padded = layer.padding != "valid"
+        return tuple(
+            n if n is None else _sizes.windows(n, (k - 1) * d + 1, s, padded) for n, k, s, d in axes
+        )
+
+    def _spec(self, layer: Any) -> lattice.LatticeSpec:
+        sizes = layer._channels, layer.filters, tuple(layer.kernel_size), tuple(layer.strides)
+        return lattice.LatticeSpec(
+            *sizes, sandwich.d_limit(layer.compute_dtype), layer._conversion_dtype
+        )
+
+    def start(self, layer: Any) -> dict[str, np.ndarray]:
+        kernel, bias = layer._samplers()
+        b, is_causal = bias((layer.filters,)) if bias else None, layer.padding == "causal"
+        return lattice.start(self._spec(layer), kernel, b, layer.activation is not None, is_causal)
+
+    def convert(self, layer: Any, direct: dict[str, Tensor]) -> lattice.LatticeExplicit:
+        return lattice.explicit(self._spec(layer), direct)
+
+    def to_kernels(self, explicit: lattice.LatticeExplicit) -> tuple:
+        return explicit.kernel, explicit.b, explicit.mix
+
+    def apply(self, layer: Any, kernels: tuple, images: Tensor) -> Tensor:
+        (kernel, b, mix), dilation = kernels, tuple(layer.dilation_rate)
+        if layer.padding == "causal":
+            images = impl.pad(
+                images, [(0, 0), ((layer.kernel_size[0] - 1) * dilation[0], 0), (0, 0)]
+            )
+        h = impl.convolve(images, kernel, tuple(layer.strides), dilation, layer.padding == "same")
+        h = h if b is None else h + b
+        return h if mix is None else impl.matmul(as_function(layer.activation)(h), mix)
+
+    def certificate(self, layer: Any) -> Certificate:
+        found = sandwich_convolution_gain(to_float64(layer.explicit()), layer.strides)
+        return Certificate(
+            "Lipschitz ≤ 1", "bound", found, 1.0, 2 * tolerance(layer._conversion_dtype), 1.0
+        )
+
+    def serving_layers(self, layer: Any) -> list[keras.layers.Layer]:
+        (kernel, b, mix), rank = to_float64(layer._kernels()), len(layer.kernel_size)
+        kind, dtype = getattr(keras.layers, f"Conv{rank}D"), layer._conversion_dtype
+        shared = {"data_format": layer.data_format, "dtype": dtype, "kernel_initializer": "zeros"}
+        names = (
+            "kernel_size",
+            "strides",
+            "padding",
+            "dilation_rate",
+            "activation",
+            "use_bias",
+            "name",
+        )
+        first = kind(layer.filters, **{name: getattr(layer, name) for name in names}, **shared)
+        series = [holding(first, layer._batch_shape((None,) * rank, layer._channels), kernel, b)]
+        if mix is not None:
+            second = kind(layer.filters, 1, use_bias=False, name=f"{layer.name}_mix", **shared)
+            shape = layer._batch_shape((None,) * rank, layer.filters)
+            series.append(holding(second, shape, mix[(None,) * rank]))
+        if dtype != layer.compute_dtype:
+            series.append(
+                keras.layers.Identity(name=f"{layer.name}_cast", dtype=layer.dtype_policy.name)
+            )
+        return series
