@@ -1,4 +1,4 @@
-"""Fits a cascade of nonlinear lags with a proven peak gain, and shows that an ℓ2 bound is not one."""
+"""Fits a cascade of nonlinear lags with a proven peak gain, which an ℓ2 bound does not give."""
 
 import common
 import keras

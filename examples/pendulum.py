@@ -11,7 +11,7 @@ SHORTEST, LONGEST, SAMPLES, FINER, BATCH_SIZE = 0.05, 0.4, 80, 8, 32
 
 
 def simulate(rng: np.random.Generator, runs: int, finer: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """The torque beside each sample's dt, and the angle. A torque is held over four coarse samples."""
+    """The torque beside each sample's dt, and the angle. A torque lasts four coarse samples."""
     dt = np.repeat(rng.uniform(SHORTEST, LONGEST, (runs, SAMPLES)), finer, axis=1) / finer
     torque = np.repeat(rng.uniform(-0.8, 0.8, (runs, SAMPLES // 4)), 4 * finer, axis=1)
     state, angles = np.zeros((2, runs)), np.zeros_like(dt)

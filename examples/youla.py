@@ -112,7 +112,9 @@ def main(argv: list[str] | None = None) -> None:
     rng = np.random.default_rng(args.seed)
     metrics, figure, model = limited_input(rng, 10 if args.quick else 6000)
     common.save_figure(figure, args.out / "youla.png")
-    model.save(args.out / "loop.keras")
+    keras.Sequential([keras.Input((None, 1)), *model.layers]).save(
+        args.out / "loop.keras"
+    )  # No loss.
     keras_robust.export_c(model.layers[0].cell, args.out, "controller")
     metrics["cart_pole_cost"], figure = unstable_plant(rng, 10 if args.quick else 1500)
     common.save_figure(figure, args.out / "youla_cart_pole.png")

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import keras_robust as kr
-from tests.helpers import ROOT, assert_close, numpy, randomize
+from tests.helpers import ROOT, assert_close, normal, numpy, randomize, sequential
 from tests.zoo import LAYERS, model_of, robust_layer, samples
 
 FOLDER = ROOT / "tests" / "saved"
@@ -21,12 +21,16 @@ EXPLICIT = ["explicit_ren", "explicit_ren_cell", "explicit_r2dn"]
 
 
 def fresh_model(name):
+    if name == "youla":
+        loop = kr.Youla(([[1.1]], [[1.0]], [[1.0]], 0), kr.RENCell(2, 4, 1), input_limit=3.0)
+        randomize(loop.cell.parameter, 0.5, seed=np.random.randint(1000))
+        return sequential((None, 1), loop)
     model = model_of(name.removeprefix("explicit_"))
     randomize(robust_layer(model), 0.5, seed=np.random.randint(1000))
     return kr.to_explicit(model) if name in EXPLICIT else model
 
 
-@pytest.mark.parametrize("name", [*LAYERS, *EXPLICIT])
+@pytest.mark.parametrize("name", [*LAYERS, *EXPLICIT, "youla"])
 def test_released_files_open_whole(name):
     known = np.load(FOLDER / f"{name}.npz")
     from_weights = fresh_model(name)
@@ -48,7 +52,8 @@ def test_released_pickles_load():
 if __name__ == "__main__":
     for name in sys.argv[1:]:
         assert not (FOLDER / f"{name}.keras").exists()
-        model, x = fresh_model(name), samples(name.removeprefix("explicit_"))
+        model = fresh_model(name)
+        x = normal(3, 7, 1) if name == "youla" else samples(name.removeprefix("explicit_"))
         model.save(FOLDER / f"{name}.keras")
         model.save_weights(FOLDER / f"{name}.weights.h5")
         np.savez(FOLDER / f"{name}.npz", x=x, y=numpy(model(x)))

@@ -23,6 +23,10 @@ def _recurrent(model: str, w: Workload) -> list:
     options = {"return_sequences": True}
     if model == "ours":
         return [keras_robust.REN(states, neurons, w.outputs, activation=w.activation, **options)]
+    if model == "peak":
+        return [keras_robust.REN(states, neurons, w.outputs, norm=np.inf, **options)]
+    if model == "continuous":
+        return [keras_robust.ContinuousREN(states, neurons, w.outputs, step=0.1, **options)]
     if model == "cell":
         return [layers.RNN(keras_robust.RENCell(states, neurons, w.outputs), **options)]
     target = _ren_weights(w)
@@ -55,9 +59,18 @@ def _build(model: str, w: Workload) -> keras.Model:
         return keras.Sequential([x, *_recurrent(model, w)])
     if w.family == "dense":
         return keras.Sequential([x, *_dense(model, w.sizes, w.outputs)])
-    kind, extra = keras_robust.SandwichConv2D, {}
-    if model != "ours":
-        kind, extra = layers.Conv2D, {"padding": "same"}
+    if w.family == "monotone":
+        ours = [keras_robust.MonotoneLayer(w.sizes, 0.1, 10.0)]
+        return keras.Sequential(
+            [x, *(ours if model == "ours" else _dense(model, w.sizes, w.outputs))]
+        )
+    kind = keras_robust.SandwichConv2D if model == "ours" else layers.Conv2D
+    if w.family == "padded":
+        options = {"activation": "relu", "padding": "same"}
+        convolutions = [kind(n, 3, strides=1 + k % 2, **options) for k, n in enumerate(w.sizes)]
+        head = (keras_robust.SandwichDense if model == "ours" else layers.Dense)(w.outputs)
+        return keras.Sequential([x, *convolutions, layers.Flatten(), head])
+    extra = {} if model == "ours" else {"padding": "same"}
     convolutions = [kind(n, 3, strides=2, activation="relu", **extra) for n in w.sizes]
     return keras.Sequential(
         [x, *convolutions, layers.Flatten(), *_dense(model, (256,) * 3, w.outputs)]
@@ -66,6 +79,8 @@ def _build(model: str, w: Workload) -> keras.Model:
 
 def prepare(model: str, engine: str, w: Workload, stack: contextlib.ExitStack) -> tuple[dict, int]:
     """The functions to time, by name, and the number of weights."""
+    if model == "continuous":  # Each of its samples takes two steps of a REN.
+        w = w._replace(inputs=(w.inputs[0], w.inputs[1] // 2, w.inputs[2]))
     network = _build(model, w)
     batch, rng = w.inputs[0], np.random.default_rng(0)
     xs = [rng.normal(size=(batch, *x.shape[1:])).astype("float32") for x in network.inputs]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 
 class Workload(NamedTuple):
-    family: str  # "recurrent", "dense", "conv", or a "step" of a cell
+    family: str  # "recurrent", "dense", "conv", "padded", "monotone", or a "step" of a cell
     inputs: tuple[int, ...]  # The shape of a batch.
     sizes: tuple[int, ...]  # States and neurons, or hidden sizes, or filters.
     outputs: int
@@ -24,6 +24,8 @@ _REN = ("tsfast/c", "tsfast/eager", *_OURS, "cell/jax", "stock/jax")
 _LBDN = ("tsfast/eager", *_OURS, "stock/jax")
 _PAIRS = tuple(f"{m}/{e}" for e in ("jax", "tensorflow", "torch") for m in ("stock", "ours"))
 _R2DN = ("ours/jax", "r2dn/jax", "ours/tensorflow", "r2dn/tensorflow")
+_FAMILIES = ("ours", "continuous", "peak")
+_FILTERS = (32, 32, 64, 64)
 
 SUITES = {
     "ren": {
@@ -37,6 +39,17 @@ SUITES = {
         "lbdn-512": Workload("dense", (256, 784), (512, 512), 10, _LBDN),
     },
     "conv": {"conv": Workload("conv", (250, 28, 28, 1), (16, 32), 10, _PAIRS)},
+    "padded": {
+        "padded-train": Workload("padded", (128, 32, 32, 3), _FILTERS, 10, _PAIRS),
+        "padded-served": Workload("padded", (16, 32, 32, 3), _FILTERS, 10, _PAIRS, latency=True),
+    },
+    "monotone": {"monotone": Workload("monotone", (256, 128), (128,) * 4, 128, _PAIRS)},
+    "families": {
+        f"families-{engine}": Workload(
+            "recurrent", (32, 512, 1), (16, 64), 1, tuple(f"{m}/{engine}" for m in _FAMILIES)
+        )
+        for engine in ("jax", "tensorflow", "torch")
+    },
     "r2dn": {
         f"r2dn-{n}": Workload("recurrent", (32, 128, 1), (8, n), 1, _R2DN) for n in (32, 128, 512)
     },

@@ -4,10 +4,11 @@ import collections
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from keras_robust.certificates._chain import allowance
 from keras_robust.certificates._result import all_finite
 from keras_robust.numerics._linalg import spectral_norm
 
@@ -44,6 +45,22 @@ def _peak(kernel: np.ndarray, points: Sequence[int]) -> float:
     return math.sqrt(largest)
 
 
+def polyphase(
+    kernel: np.ndarray,
+    strides: Sequence[int],
+    dilations: Sequence[int],
+    outputs: Sequence[int | None],
+) -> tuple[np.ndarray, list[float]]:
+    """An equal kernel with no strides, and how many points on each axis hold the convolution."""
+    enough = []
+    for axis, (stride, dilation, size) in enumerate(zip(strides, dilations, outputs, strict=True)):
+        common = math.gcd(stride, dilation)
+        kernel = _phases(kernel, axis, stride // common)
+        spread = math.inf if size is None else max(math.ceil(size * common / dilation), 1)
+        enough.append(spread + kernel.shape[axis] - 1)
+    return kernel, enough
+
+
 def convolution_norm(
     kernel: np.ndarray,
     strides: Sequence[int],
@@ -56,12 +73,7 @@ def convolution_norm(
     part of a circular one on a few more points. Otherwise, a trigonometric polynomial of degree r
     is at most 1/cos(πr/2N) times its largest value on N points.
     """
-    enough = []
-    for axis, (stride, dilation, size) in enumerate(zip(strides, dilations, outputs, strict=True)):
-        common = math.gcd(stride, dilation)
-        kernel = _phases(kernel, axis, stride // common)
-        spread = math.inf if size is None else max(math.ceil(size * common / dilation), 1)
-        enough.append(spread + kernel.shape[axis] - 1)
+    kernel, enough = polyphase(kernel, strides, dilations, outputs)
     degrees = [taps - 1 for taps in kernel.shape[:-3]]
     each = 4 * math.prod(kernel.shape[-3:]) * min(kernel.shape[-2:]) + 2000
     for density in (16, 8, 4):
@@ -71,6 +83,50 @@ def convolution_norm(
     axes = zip(points, enough, degrees, strict=True)
     loss = math.prod(1 if n == full else math.cos(math.pi * r / (2 * n)) for n, full, r in axes)
     return _peak(kernel, points) / loss * (1 + 1e-12)
+
+
+class Window(NamedTuple):
+    """A convolution over channels that come last. With no taps, it is a dense layer."""
+
+    kernel: np.ndarray  # Of shape (*taps, inputs, outputs).
+    strides: tuple[int, ...] = ()
+    dilations: tuple[int, ...] = ()
+    outputs: tuple[int | None, ...] = ()
+
+
+class Metrics(NamedTuple):
+    """Hints for an activation w = σ(v): at each position it has the sizes ‖Cᵀv‖ and ‖D⁻¹w‖."""
+
+    multipliers: np.ndarray
+    before: np.ndarray  # C
+    after: np.ndarray  # D
+
+
+def chain_norm(windows: Sequence[Window], metrics: Sequence[Metrics]) -> float:
+    """The bound of convolutions with an activation of slope in [0, 1] between each two.
+
+    With Λ the multipliers, let t = ‖[Λ^½ C⁻ᵀ  Λ^-½ D⁻ᵀ]‖²/2. As ΔwᵀΛΔw ≤ ΔwᵀΛΔv, the activation
+    has ‖D⁻¹Δw‖ ≤ t‖CᵀΔv‖. What remains is the norm of each kernel between its two metrics.
+    """
+    kernels, bound = [window.kernel for window in windows], 1.0
+    for k, (multipliers, C, D) in enumerate(metrics):
+        if not all_finite([multipliers, C, D]) or multipliers.min() <= 0:
+            return math.inf
+        root = np.sqrt(multipliers)[:, None]
+        scaled = C / root, D * root
+        if max(map(np.linalg.cond, scaled)) > 1e5:  # Their inverses must be accurate.
+            return math.inf
+        t = spectral_norm(np.vstack([np.linalg.inv(factor) for factor in scaled])) ** 2 / 2
+        bound *= t * (1 + 1e3 * allowance(len(C)))
+        kernels[k], kernels[k + 1] = kernels[k] @ C, D.T @ kernels[k + 1]
+    for kernel, window in zip(kernels, windows, strict=True):
+        is_dense = kernel.ndim == 2
+        bound *= (
+            spectral_norm(kernel)
+            if is_dense
+            else convolution_norm(kernel[..., None, :, :], *window[1:])
+        )
+    return bound
 
 
 def _lift_norm(lift: np.ndarray, strides: Sequence[int]) -> float:

@@ -24,8 +24,8 @@ def lipschitz_bound(model: keras.layers.Layer, tight: bool = False, norm: float 
 
     Args:
         model: A layer, or a Sequential or Functional model.
-        tight: Whether to bound each chain of dense layers as a whole, from its weights alone. That
-            takes a search, and gives a bound that is never larger, and can be below `gamma`.
+        tight: Whether to bound each chain of dense layers and convolutions as a whole, from its
+            weights alone. That takes a search. The bound is never larger, and can be below `gamma`.
         norm: 2, or `np.inf` or 1. Each robust layer must have its guarantee in that same norm.
 
     Raises:

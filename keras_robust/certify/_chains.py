@@ -1,15 +1,17 @@
-"""Bounds each run of dense layers, scalings and activations as a whole."""
+"""Bounds each run of dense layers, convolutions, scalings and activations as a whole."""
 
 import collections
 import dataclasses
+import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from keras_robust.certificates._chain import gap_bounds, output_factor
 from keras_robust.certify._multipliers import candidates
-from keras_robust.certify._signal import Link, Signal, Slopes, in_order
+from keras_robust.certify._signal import Link, Signal, Slopes, SpatialLink, in_order
+from keras_robust.certify._spatial_chains import spatial_gain
 from keras_robust.numerics._linalg import spectral_norm
 
 
@@ -34,7 +36,9 @@ class Chain:
             if isinstance(link, Slopes):
                 # Two such activations in a row are one.
                 scale, waiting = scale * link.largest, [*waiting, link]
-            elif link.size == 1 and link.ndim < 2:
+                continue
+            assert isinstance(link, np.ndarray)
+            if link.size == 1 and link.ndim < 2:
                 scale *= abs(link.item())  # A change of sign keeps slopes in [0, 1], too.
             else:
                 matrix = np.diag(link) if link.ndim == 1 else link.T
@@ -58,30 +62,49 @@ class Chain:
         return [self.scale * factor for factor in found if factor is not None]
 
 
+def _runs(
+    outputs: Sequence[Signal], links_of: Callable[[Signal], list[Link] | None]
+) -> dict[Signal, tuple[Signal, list[Link]]]:
+    """Each run's start and links, by its end. A signal that is used twice ends one."""
+    order = in_order(outputs)
+    uses = collections.Counter([*outputs, *(s for signal in order for s in signal.sources)])
+    runs: dict[Signal, tuple[Signal, list[Link]]] = {}
+    for signal in order:
+        if (links := links_of(signal) if len(signal.sources) == 1 else None) is not None:
+            [source] = signal.sources
+            goes_on = source in runs and uses[source] == 1
+            start, before = runs.pop(source) if goes_on else (source, [])
+            runs[signal] = start, [*before, *links]
+    return runs
+
+
+def _is_spatial(links: list[Link] | None) -> bool:
+    return any(isinstance(link, SpatialLink) for link in links or [])
+
+
 class Chains:
-    """Finds the chains behind some outputs. A signal that is used twice ends one."""
+    """Finds the chains behind some outputs."""
 
     def __init__(self, outputs: Sequence[Signal]) -> None:
-        order = in_order(outputs)
-        uses = collections.Counter([*outputs, *(s for signal in order for s in signal.sources)])
-        runs: dict[Signal, tuple[Signal, list[Link]]] = {}
-        for signal in order:
-            if (links := signal.links() if len(signal.sources) == 1 else None) is not None:
-                [source] = signal.sources
-                start, before = (
-                    runs.pop(source) if source in runs and uses[source] == 1 else (source, [])
-                )
-                runs[signal] = start, [*before, *links]
-        self.ending_at = {end: (start, Chain.of(links)) for end, (start, links) in runs.items()}
+        links_of = functools.cache(lambda signal: signal.links())
+        dense = _runs(outputs, lambda s: None if _is_spatial(links_of(s)) else links_of(s))
+        self.ending_at = {end: (start, Chain.of(links)) for end, (start, links) in dense.items()}
+        self._spatial = {
+            e: run for e, run in _runs(outputs, links_of).items() if _is_spatial(run[1])
+        }
         self._factors: dict[Signal, list[np.ndarray]] = {}
 
-    def gain(self, end: Signal) -> float:
-        """From the start of the chain that ends at this signal."""
-        self._factors[end] = self.ending_at[end][1].factors()
-        return min(map(spectral_norm, self._factors[end]), default=np.inf)
+    def gains(self, end: Signal) -> Iterator[tuple[Signal, float]]:
+        """The start and the gain of each chain that ends at this signal."""
+        if end in self.ending_at:
+            start, chain = self.ending_at[end]
+            self._factors[end] = chain.factors()
+            yield start, min(map(spectral_norm, self._factors[end]), default=np.inf)
+        if end in self._spatial:
+            yield self._spatial[end][0], spatial_gain(self._spatial[end][1])
 
     def gap_gains(self, end: Signal) -> np.ndarray | None:
-        """The same, for the difference of each pair of the signal's features. Call `gain` first."""
+        """Of its dense chain, for the difference of each pair of features. Call `gains` first."""
         chain = self.ending_at[end][1]
         if not chain.ends_linear or not chain.matrices or len(chain.matrices[-1]) < 2:
             return None

@@ -48,10 +48,9 @@ class Bounds:
                     pairs = zip(self._gains[signal], signal.sources, strict=True)
                     terms = [self._amplified(gain, known[source]) for gain, source in pairs]
                 known[signal] = self._added(terms) if signal.adds else self._joined(terms)
-            if chains is not None and signal in chains.ending_at:
-                start, gain = known[chains.ending_at[signal][0]], chains.gain(signal)
-                if gain < math.inf and gain**2 * start.max() < known[signal].max():
-                    known[signal] = self._amplified(gain, start)
+            for start, gain in chains.gains(signal) if chains else ():
+                if gain < math.inf and gain**2 * known[start].max() < known[signal].max():
+                    known[signal] = self._amplified(gain, known[start])
 
     def _amplified(self, gain: float, q: np.ndarray) -> np.ndarray:
         if gain == 0 or not q.any():

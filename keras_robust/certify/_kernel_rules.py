@@ -11,7 +11,7 @@ from keras import layers
 
 from keras_robust import _graph
 from keras_robust.backend import impl
-from keras_robust.certificates._convolution import convolution_norm
+from keras_robust.certificates._convolution import Window, convolution_norm
 from keras_robust.certify._rule import Rule, require_finite
 from keras_robust.certify._shape_rules import image, spatial
 from keras_robust.certify._signal import Link, NoBound
@@ -144,17 +144,24 @@ def _convolution(
             )
         return image(layer, size, found[_channel_axis(layer)])
 
+    def geometry(layer: Any, shape: Any) -> tuple:
+        # A transposed convolution is the adjoint of one whose outputs are its inputs.
+        sizes = spatial(layer, shape if transposed else result(layer, shape))
+        known = tuple(size if isinstance(size, int) else None for size in sizes)
+        return tuple(layer.strides), tuple(layer.dilation_rate), known
+
     def gain(layer: Any, shape: Any) -> float:
         if layer.quantization_mode is not None:
             raise NoBound("it is quantized")
-        # A transposed convolution is the adjoint of one whose outputs are its inputs.
-        sizes = spatial(layer, shape if transposed else result(layer, shape))
-        known = [size if isinstance(size, int) else None for size in sizes]
-        return max(
-            convolution_norm(K, layer.strides, layer.dilation_rate, known) for K in kernels(layer)
-        )
+        return max(convolution_norm(K, *geometry(layer, shape)) for K in kernels(layer))
 
-    return Rule(gain, result, rank + 1, needs_weights=True)
+    def links(layer: Any, shape: Any) -> list[Link] | None:
+        kernel = kernels(layer)[-1]
+        if transposed or kernel.shape[-3] > 1 or layer.data_format != "channels_last":
+            return None
+        return [Window(kernel[..., 0, :, :], *geometry(layer, shape))]
+
+    return Rule(gain, result, rank + 1, needs_weights=True, links=links)
 
 
 def _channel_axis(layer: Any) -> int:

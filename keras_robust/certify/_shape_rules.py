@@ -10,7 +10,7 @@ from keras import layers
 
 from keras_robust.backend import impl
 from keras_robust.certify._rule import Rule
-from keras_robust.certify._signal import NoBound, Role
+from keras_robust.certify._signal import Flattened, Link, NoBound, Pooled, Role
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._linalg import to_float64
 from keras_robust.numerics._sizes import Shape, Size
@@ -85,6 +85,22 @@ def _pooling_load(size: Size, window: int, stride: int, same: bool, average: boo
     return float(np.maximum(load, load_with_edges).max(initial=0))
 
 
+def _has_known_channels_last(layer: Any, shape: Shape | None) -> bool:
+    return bool(shape and isinstance(shape[-1], int)) and not _channels_first(layer)
+
+
+def _linear_over_positions(gain: Callable[[Any, Any], float]) -> Callable:
+    def links(layer: Any, shape: Any) -> list[Link] | None:
+        is_link = _has_known_channels_last(layer, shape)
+        return [Pooled(gain(layer, shape), shape[-1])] if is_link else None
+
+    return links
+
+
+def _flatten_links(layer: Any, shape: Any) -> list[Link] | None:
+    return [Flattened(shape[-1])] if _has_known_channels_last(layer, shape) else None
+
+
 def _pooling(average: bool) -> dict[str, Any]:
     def gain(layer: Any, shape: Shape | None) -> float:
         axes = zip(spatial(layer, shape), layer.pool_size, layer.strides, strict=True)
@@ -95,7 +111,8 @@ def _pooling(average: bool) -> dict[str, Any]:
         same = layer.padding == "same"
         return _sizes.windows(size, layer.pool_size[axis], layer.strides[axis], same)
 
-    return {"gain": gain, "shape": _resized(resize), "integers": "refuses" if average else "moves"}
+    linear = {"integers": "refuses", "links": _linear_over_positions(gain)} if average else {}
+    return {"gain": gain, "shape": _resized(resize), **linear}
 
 
 def _globally_pooled(layer: Any, shape: Shape) -> Shape:
@@ -129,7 +146,9 @@ RULES: dict[type, Rule] = {
     **dict.fromkeys(
         UNCHANGED_AT_INFERENCE, _moves(takes_structures=True, links=lambda layer, shape: [])
     ),
-    layers.Flatten: _moves(shape=lambda layer, shape: (_sizes.product(*shape),)),
+    layers.Flatten: _moves(
+        shape=lambda layer, shape: (_sizes.product(*shape),), links=_flatten_links
+    ),
     layers.Reshape: _moves(shape=_reshaped),
     layers.Permute: _moves(shape=_permuted),
     layers.RepeatVector: Rule(
@@ -159,6 +178,10 @@ RULES: dict[type, Rule] = {
     **_in_each_rank("AveragePooling", **_pooling(average=True)),
     **_in_each_rank("GlobalMaxPooling", shape=_globally_pooled),
     **_in_each_rank(
-        "GlobalAveragePooling", gain=_global_average, shape=_globally_pooled, integers="converts"
+        "GlobalAveragePooling",
+        gain=_global_average,
+        shape=_globally_pooled,
+        integers="converts",
+        links=_linear_over_positions(_global_average),
     ),
 }

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from keras_robust.backend import Tensor
+from keras_robust.certificates._convolution import Window
 from keras_robust.numerics._sizes import Shape
 
 
@@ -44,8 +45,22 @@ class Slopes(NamedTuple):
     hint: np.ndarray | None = None
 
 
-# One link of a chain along the last axis: an activation, a factor, a vector of them, or a kernel.
-Link: TypeAlias = Slopes | np.ndarray
+class Pooled(NamedTuple):
+    """One linear map over the positions, for each of so many channels."""
+
+    gain: float
+    channels: int
+
+
+class Flattened(NamedTuple):
+    """The last axis becomes a run of positions, with so many channels at each."""
+
+    channels: int
+
+
+# One link of a chain. An array is a factor, a vector of them or a kernel, on the last axis.
+SpatialLink: TypeAlias = Window | Pooled | Flattened
+Link: TypeAlias = Slopes | np.ndarray | SpatialLink
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

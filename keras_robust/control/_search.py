@@ -1,7 +1,8 @@
 """Chooses sizes on held-out data, and then fits several models of the best sizes.
 
 Candidates race on the leading samples, and the slower half drops out each round. A short record is
-cross-validated on every fold. The winners end by training on all the samples, to be averaged.
+cross-validated on every fold, and on a long one the winner grows for as long as that pays. The
+winners end by training on all the samples, to be averaged.
 """
 
 import dataclasses
@@ -28,6 +29,7 @@ _ORDERS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24)
 _SIZES = ((0, 4), (0, 12), (1, 8), (2, 12), (0, 3), (1, 18), (2, 6), (0, 6))
 _ROUNDS = (20, 30, 50)
 _PATIENCE = 20
+_GROWS_FROM, _GROWTH_PAYS = 2000, 0.85  # Samples, and the ratio of the errors.
 _MOST_MEMBERS, _MOST_UNITS = 20, 120  # Of the average: its fits, and its states and neurons.
 _OUTLIER = 1.3  # A fit is left out if its error is this many times the lower quartile.
 
@@ -85,9 +87,11 @@ class Search:
         if (fold, order) not in self._linear:
             lags = self._from_system(chain_of_lags(self._few, fold, order), fold)
             fits = [self._from_autoregression(fold, order), lags]
-            for fit in fits:
-                fit.advance(20, 5, self._deadline(share))
-            self._linear[fold, order] = min(fits, key=lambda fit: fit.overall)
+            try:
+                for fit in fits:
+                    fit.advance(20, 5, self._deadline(share))
+            finally:  # So that Ctrl-C leaves a model.
+                self._linear[fold, order] = min(fits, key=lambda fit: fit.overall)
         return self._linear[fold, order]
 
     def _start(self, fold: int, recipe: Recipe, share: float) -> Refinement:
@@ -131,7 +135,9 @@ class Search:
             size = states or least + more
             order = best((n for n in errors if least <= n <= size), cost - 0.015)
             recipes.append(Recipe(order, size, count if neurons is None else neurons))
-        return recipes[1:2] if neurons == 0 else recipes
+        if neurons == 0:
+            return recipes[1:2]
+        return recipes if states is None or neurons is None else list(dict.fromkeys(recipes))
 
     def _rank(self) -> None:
         """By held-out error. A larger model has to earn its size, more so if the folds disagree."""
@@ -157,12 +163,35 @@ class Search:
             self._show(f"best of {len(self._entries)} sizes", self._entries[0][1])
             del self._entries[(len(self._entries) + 1) // 2 :]
 
+    def _grow(self, states: int | None, neurons: int | None) -> None:
+        """Nonlinearity can hide states from the linear model, on whose order the race was built."""
+        while not self._is_past(0.5):
+            del self._entries[1:]
+            [(recipe, fits)] = self._entries
+            size, count = recipe.states, recipe.neurons
+            larger = [Recipe(min(size + 2, _ORDERS[-1]), size + 2, count)] * (states is None)
+            larger += [recipe._replace(neurons=2 * count)] * (neurons is None)
+            for trial in larger:
+                if trial.states + trial.neurons > _MOST_UNITS // 2 or self._is_past(0.5):
+                    continue
+                rivals = [self._start(fit.fold, trial, 0.6) for fit in fits]
+                for rival in rivals:
+                    rival.advance(sum(_ROUNDS), _PATIENCE, self._deadline(0.6))
+                self._show("a larger model", rivals)
+                if _error(rivals) < _GROWTH_PAYS * _error(fits):
+                    self._entries = [(trial, rivals)]
+                    break
+            else:
+                return
+
     def _show(self, what: str, fits: list[Refinement]) -> None:
-        error, (states, neurons) = np.mean([fit.score**2 for fit in fits]) ** 0.5, fits[0].sizes
+        error, (states, neurons) = _error(fits), fits[0].sizes
         self._say(f"{what}: {states} states, {neurons} neurons, held-out error {error:.3%}")
 
     def run(self, states: int | None, neurons: int | None) -> None:
         self._race(self._recipes(states, neurons))
+        if len(self._few) >= _GROWS_FROM:
+            self._grow(states, neurons)
         recipe, members = self._entries[0]
         # The fewer the samples, the more the fits differ, and the more an average gains.
         wanted = min(
@@ -181,7 +210,7 @@ class Search:
             self._say(f"fit {k} of {len(finalists)} on all the samples: error {fit.overall:.3%}")
 
     def results(self) -> tuple[list[Refinement], list[Refinement], list[Refinement]]:
-        """The fits to average, best first; those that were tested; and the linear models."""
+        """The fits to average, best first. Then, for each fold, its median fit and linear model."""
         if not self._entries:
             best = sorted(self._linear.values(), key=lambda fit: fit.score)[:1]
             return best, best, best
@@ -190,8 +219,16 @@ class Search:
         finished = [fit for fit in fits if fit.is_finished] or fits
         for fit in finished:
             fit.extend(self._data)
-        members = _without_outliers(finished, _OUTLIER)
-        return members, finished, [self._linear[fit.fold, recipe.order] for fit in finished]
+        typical = []
+        for fold in sorted({fit.fold for fit in fits}):
+            ranked = sorted((fit for fit in fits if fit.fold == fold), key=lambda fit: fit.score)
+            typical.append(ranked[(len(ranked) - 1) // 2])
+        linear = [self._linear[fit.fold, recipe.order] for fit in typical]
+        return _without_outliers(finished, _OUTLIER), typical, linear
+
+
+def _error(fits: list[Refinement]) -> float:
+    return float(np.mean([fit.score**2 for fit in fits]) ** 0.5)
 
 
 def _without_outliers(fits: list[Refinement], ratio: float) -> list[Refinement]:

@@ -260,6 +260,9 @@ class Youla(_YoulaPart):
         """Q's Lipschitz bound, if it has one."""
         return self.cell.parameter.gamma
 
+    def _require_built(self, action: str) -> None:
+        """Its weights exist from the start, since the plant gives their sizes."""
+
     def build(self, input_shape: tuple) -> None:
         nu, ny = self.cell.output_size, self.cell._input_units
         if input_shape[-1] not in (nu, nu + ny):
@@ -322,7 +325,8 @@ class Youla(_YoulaPart):
             "dtype": self.dtype_policy,
         }
         served = Youla(**self.cell._settings(), **options)
-        served.build(tuple(_graph.built_shape(self)))
+        if self.built:
+            served.build(tuple(_graph.built_shape(self)))
         return [served]
 
     def get_config(self) -> dict[str, Any]:

@@ -52,7 +52,7 @@ class Inversion(NamedTuple):
         )
 
     def limit(self, dtype: str) -> int:
-        """By default, twice what the plain iteration needs to gain all the dtype's digits."""
+        """By default, more than the plain iteration needs to gain all the dtype's digits."""
         ratio = self.network.upper / self.network.lower
         return self.max_iterations or math.ceil(-ratio * math.log(machine_epsilon(dtype)))
 
@@ -88,9 +88,9 @@ def _iterate(how: Inversion, y: Tensor, first: Tensor, step: Callable, floor: fl
 
 
 def _descend(network: Network, function: Callable, y: Tensor, x: Tensor) -> tuple:
-    """A step that shrinks the residual by (ν − μ)/(ν + μ)."""
+    """A step t shrinks the residual by 1 − tμ. At the longest t, rounding would make it cycle."""
     residual = function(x) - y
-    return x - residual * (2 / (network.lower + network.upper)), x, residual
+    return x - residual * (1.6 / (network.lower + network.upper)), x, residual
 
 
 def solve(how: Inversion, y: Tensor, *weights: Tensor) -> tuple:
@@ -123,19 +123,12 @@ def solve(how: Inversion, y: Tensor, *weights: Tensor) -> tuple:
         return following, x, function(x) - y
 
     # That x has its rounding magnified by 1/μ, so the last digits come from the plain iteration.
-    rough = how._replace(
-        tolerance=max(
-            how.allowance(dtype_name(y)),
-            _ROUGH * (network.upper / network.lower) ** 2 * machine_epsilon(dtype_name(y)),
-        )
-    )
+    reach = (network.upper / network.lower) ** 2 * machine_epsilon(dtype_name(y))
+    rough = how._replace(tolerance=max(how.allowance(dtype_name(y)), reach))
     x, count = _iterate(rough, y, _times(impl.zeros_like(y), U), split)
     x = impl.where(_norm(x) < math.inf, x, impl.zeros_like(x))
     x, more = _iterate(how, y, x, lambda x: _descend(network, function, y, x))
     return x, count + more
-
-
-_ROUGH = 1.0
 
 
 def _backward(how: Inversion, inputs: tuple, residuals: tuple, cotangents: tuple) -> tuple:

@@ -19,6 +19,8 @@ from keras_robust.families import _sandwich as sandwich
 from keras_robust.numerics._inverse import block_inverse
 from keras_robust.numerics._linalg import gram, identity_like, rounding_margin
 
+_NOISE = 0.3  # The share of the initializer's draw that is added to the start.
+
 
 class LatticeSpec(NamedTuple):
     channels: int
@@ -95,9 +97,6 @@ def explicit(spec: LatticeSpec, direct: dict[str, Tensor]) -> LatticeExplicit:
     kernel = impl.matmul(impl.reshape(lift, (-1, lift.shape[-1])), before)
     kernel = impl.reshape(kernel, (*lift.shape[:-1], spec.filters))
     return LatticeExplicit(A, B, psi, b, lift, kernel, after[0] if after else None)
-
-
-_NOISE = 0.3
 
 
 def start(

@@ -73,7 +73,12 @@ def at_several_sizes(model, rng, tries=6):
 def largest_secant(function, rng, norm=2):
     """The largest gain between two inputs that is found, less an allowance for rounding."""
     points = function.points(rng)
-    left = np.linalg.svd(function.jacobians(points), full_matrices=False).U[:, :, 0]
+    slopes = function.jacobians(points)
+    left = np.linalg.svd(slopes, full_matrices=False).U[:, :, 0]
+    if norm == 1:
+        left = np.eye(function.size)[abs(slopes).sum(2).argmax(1)]
+    elif norm == np.inf:
+        left = np.sign(slopes[range(len(points)), :, abs(slopes).sum(1).argmax(1)])
     directions = np.vstack([left, -left, rng.normal(size=points.shape)])
     starts = np.tile(points, (9, 1))
     ends = function.allowed(starts + np.vstack([s * directions for s in (0.03, 0.3, 3)]))
@@ -109,7 +114,9 @@ def attack(seed):
     with warnings.catch_warnings(action="ignore"):
         generator, is_classifier = Generator(seed), seed % 3 == 0
         model, threshold = generator.model(is_classifier)
-        return (attack_radii if is_classifier else attack_bound)(model, generator.rng, threshold)
+        if is_classifier:
+            return attack_radii(model, generator.rng, threshold)
+        return attack_bound(model, generator.rng, generator.norm)
 
 
 def _or_refusal(certify):
@@ -120,15 +127,15 @@ def _or_refusal(certify):
         return None
 
 
-def attack_bound(model, rng, threshold=None):
-    bound, result = _or_refusal(lambda: kr.lipschitz_bound(model)), "unusable"
+def attack_bound(model, rng, norm=2):
+    bound, result = _or_refusal(lambda: kr.lipschitz_bound(model, norm=norm)), "unusable"
     if bound is None:
         return "refused"
-    if rng.random() < 0.5:
+    if rng.random() < 0.5 and norm == 2:
         loose, bound = bound, kr.lipschitz_bound(model, tight=True)
         assert bound <= loose
     for function in at_several_sizes(model, rng):
-        if largest_secant(function, rng) > bound * (1 + 1e-3):
+        if largest_secant(function, rng, norm) > bound * (1 + 1e-3):
             return "false"
         result = "held"
     return result

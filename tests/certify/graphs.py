@@ -32,6 +32,7 @@ class Stretch(L.Layer):
 class Generator:
     def __init__(self, seed):
         self.rng, self.used, self.names = np.random.default_rng(seed), [], 0
+        self.norm = self.pick(2, 2, 2, 2, 1, np.inf)
         keras.utils.set_random_seed(seed)
 
     def pick(self, *options):
@@ -152,6 +153,12 @@ class Generator:
         return [
             lambda: kr.SandwichDense(self.pick(width, 2), self.pick(None, "relu", "sigmoid")),
             lambda: kr.LBDNLayer([3], self.pick(width, 1), 1.5),
+            lambda: self.pick(
+                kr.OrthogonalDense(),
+                kr.MonotoneLayer([3, 2], 0.5, 2),
+                kr.BiLipschitzLayer([3], 0.5, 2, 1),
+                kr.PLLayer([2], 0.5, 2, 1),
+            ),
         ]
 
     def spatial(self, x):
@@ -184,6 +191,14 @@ class Generator:
             lambda: kind("UpSampling")(self.counts(1, 2, n) if n > 1 else 2, **options),
             lambda: kind("SpatialDropout")(0.5),
             lambda: getattr(kr, f"SandwichConv{min(n, 2)}D")(
+                self.count(1, 3),
+                self.count(1, 3),
+                activation=self.pick(None, "relu"),
+                padding=self.pick("same", "valid", "causal"),
+                **{self.pick("strides", "dilation_rate"): self.count(1, 2)},
+                **order,
+            ),
+            lambda: getattr(kr, f"SandwichConv{min(n, 2)}D")(
                 self.count(1, 2), 1, self.count(1, 2), self.pick(None, "relu"), **order
             ),
         ]
@@ -192,13 +207,29 @@ class Generator:
         width, gamma = self.pick(x.shape[-1] or 1, 1), kr.Lipschitz(self.pick(0.5, 2.0))
         options = {"return_sequences": self.pick(True, True, False)}
 
+        # Mostly the model's own norm, and sometimes another, which must never be composed with it.
+        norm = self.pick(self.norm, self.norm, self.norm, 1, 2, np.inf)
+
         def ren(**more):
-            return kr.REN(2, 2, width, gamma, initialization="random", **options, **more)
+            return kr.REN(2, 2, width, gamma, initialization="random", norm=norm, **options, **more)
 
         cells = [kr.RENCell(1, 2, 2, gamma), kr.R2DNCell(1, 2, [2], width, gamma)]
         return self.pick(
             lambda: ren(go_backwards=self.pick(True, False)),
             lambda: kr.R2DN(1, 2, [2], width, gamma, **options),
+            lambda: kr.ContinuousREN(
+                1,
+                2,
+                width,
+                gamma,
+                norm=norm,
+                **{self.pick("step", "step", "max_step"): 9.0},
+                **options,
+            ),
+            lambda: L.RNN(kr.ContinuousRENCell(1, 2, width, gamma, step=1.0, norm=norm), **options),
+            lambda: kr.Youla(
+                (0.5, 1, 1, 0), cells[0].from_config(cells[0].get_config() | {"output_units": 1})
+            ),
             lambda: L.RNN(self.pick(cells, cells[0]), **options),
             lambda: L.Bidirectional(ren(), self.pick("concat", "sum", "ave", None)),
         )()
@@ -208,7 +239,7 @@ class Generator:
         if 3 <= len(x.shape) <= 5:
             makers += 2 * self.spatial(x)
         if len(x.shape) == 3:
-            makers.append(lambda: self.recurrent(x))
+            makers += [lambda: self.recurrent(x)] * (2 if self.norm == 2 else 30)
         return self.pick(*makers)()
 
     def input(self, like=None):

@@ -31,6 +31,7 @@ def test_the_generator_makes_every_layer_that_has_a_rule():
     ours = [kind for kind in map(vars(kr).get, kr.__all__) if hasattr(kind, "explicit")]
     missing = {*RULES, *ours, layers.TimeDistributed, layers.Bidirectional}
     generator = Generator(0)
+    generator.norm = 2
     for _ in range(20_000):
         try:
             missing -= {*map(type, all_layers(generator.layer(generator.input())))}

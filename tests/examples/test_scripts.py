@@ -6,9 +6,10 @@ import json
 
 import mnist_data
 import numpy as np
+import plants
 import pytest
 
-from tests.helpers import ROOT, only_on, run_python
+from tests.helpers import ROOT, once, only_on, run_python
 
 
 def run(name, out, *arguments):
@@ -24,6 +25,7 @@ def test_mnist(tmp_path, capsys):
     assert 0.1 < metrics["noisy_accuracy"] <= 1 and metrics["lipschitz_bound"] == 5
 
 
+@once
 def test_certified_mnist(tmp_path):
     metrics, files = run("certified_mnist", tmp_path)
     assert "certified_accuracy.png" in files and "1.58" in metrics["certified_accuracy"]
@@ -35,31 +37,38 @@ def test_certified_mnist(tmp_path):
         )
 
 
+@once
 def test_rl_box(tmp_path):
     metrics, files = run("rl_box", tmp_path, "--timing")
     assert {"rl_box.png", "timing.png"} <= files
     assert 0 < metrics["cost"] < 10 and 0 < metrics["final_error"] < 2
 
 
+@once
 def test_observer_box(tmp_path):
     metrics, files = run("observer_box", tmp_path)
     assert {"observer_box.png", "contraction.png"} <= files
     assert 0 < metrics["position_error"] < 5 and 0 < metrics["velocity_error"] < 5
 
 
+@once
 def test_lipschitz_fit(tmp_path):
     metrics, files = run("lipschitz_fit", tmp_path)
     assert "lipschitz_fit.png" in files and list(metrics["tightness"]) == ["1", "5", "10"]
     assert all(0 < value <= 1.0001 for value in metrics["tightness"].values())
 
 
+@once
 def test_system_id_on_its_simulated_system(tmp_path, capsys):
     metrics, files = run("system_id", tmp_path)
     assert "simulated system" in capsys.readouterr().out
-    assert "system_id.png" in files and 0 < metrics["test_rmse"] < 5
-    assert metrics["parameters"]["gru"] == pytest.approx(metrics["parameters"]["ren"], rel=0.15)
+    assert {"system_id.png", "frequency_response.png", "model.keras"} <= files and 0 < metrics[
+        "test_rmse"
+    ] < 5
+    assert metrics["parameters"]["gru"] == pytest.approx(metrics["parameters"]["ren"], abs=15)
 
 
+@once
 def test_system_id_on_a_file_with_two_inputs(tmp_path):
     path = tmp_path / "data.csv"
     np.savetxt(path, np.random.rand(80, 3), delimiter=",", header="a,b,y", comments="")
@@ -81,10 +90,81 @@ def test_system_id_on_a_file_with_two_inputs(tmp_path):
         run("system_id", tmp_path, "--data", str(path))
 
 
+@once
+def test_system_id_on_ranges_of_a_headerless_file(tmp_path):
+    (u, y), _, _ = plants.measured("saturated", 0, 700)
+    np.savetxt(tmp_path / "data.dat", np.hstack([y, u]))
+    options = "--train-input 2 --train-output 1 --train-range 100:500 --test-range 500:"
+    metrics, _ = run("system_id", tmp_path, "--data", str(tmp_path / "data.dat"), *options.split())
+    assert metrics["test_rmse"] < 0.1
+    with pytest.raises(SystemExit, match="beyond its 700 samples"):
+        run("system_id", tmp_path, "--data", str(tmp_path / "data.dat"), *f"{options}900".split())
+
+
+@once
+def test_youla(tmp_path):
+    metrics, files = run("youla", tmp_path)
+    assert {"youla.png", "youla_cart_pole.png", "controller.c"} <= files
+    assert metrics["baselines"]["clipped_inversion"] == pytest.approx(1.35, abs=0.1)
+    assert metrics["mean_abs_output"] < metrics["baselines"]["no_control"]
+    assert np.isfinite(metrics["cart_pole_cost"]["largest"])
+
+
+@once
+def test_observer_pde(tmp_path):
+    metrics, files = run("observer_pde", tmp_path)
+    assert (
+        "observer_pde.png" in files and metrics["verified"] and metrics["max_error_after_1000"] < 2
+    )
+
+
+@once
+def test_the_simulated_equation_is_the_authors(data):
+    class Replay:
+        def normal(self, size):
+            return next(moves)
+
+    known = np.load(data / "pde_observer_run.npz")
+    moves = iter(np.diff(known["inputs"][:, 0], append=0) / 0.05)
+    _, states = importlib.import_module("observer_pde").simulate(Replay(), 1, 2000)
+    np.testing.assert_allclose(states[0], known["true_states"], atol=1e-5)
+
+
+@once
+def test_pendulum(tmp_path):
+    metrics, files = run("pendulum", tmp_path)
+    assert "pendulum.png" in files and 0 < metrics["continuous_ren"]["finer_error"] < 9
+
+
+@once
+def test_peak_gain(tmp_path):
+    metrics, files = run("peak_gain", tmp_path)
+    assert "peak_gain.png" in files
+    assert 0 < metrics["peak_gain_when_trained_for_it"]["inf"] <= metrics["gamma"]
+
+
+@once
+def test_denoiser(tmp_path):
+    metrics, files = run("denoiser", tmp_path)
+    assert "denoiser.png" in files
+    assert all(
+        0 < metrics[k]["attacked_gain"] <= metrics[k]["lipschitz_bound"]
+        for k in ("sandwich", "plain")
+    )
+
+
+@once
+def test_invertible(tmp_path):
+    metrics, files = run("invertible", tmp_path)
+    assert {"monotone_step.png", "rosenbrock.png"} <= files
+    assert metrics["step"]["least_slope"] > 0.099 and metrics["step"]["round_trip_error"] < 1e-2
+
+
 def load(data):
     return mnist_data.load(argparse.Namespace(data=str(data), validate=False, quick=False))
 
 
+@once
 def test_mnist_from_a_file(tmp_path):
     images, labels = np.full((4, 28, 28), 51, "uint8"), np.arange(4)
     good = {"x_train": images, "y_train": labels, "x_test": images[:2], "y_test": labels[:2]}

@@ -9,6 +9,7 @@ from tests.helpers import (
     BACKEND,
     assert_close,
     exports_saved_models,
+    normal,
     only_on,
     randomize,
     run_python,
@@ -105,3 +106,21 @@ def test_a_ren_with_several_blocks_of_neurons_in_litert_and_onnx(batch, tmp_path
     served.export(str(tmp_path / "m.onnx"), "onnx", verbose=False)
     session = onnxruntime.InferenceSession(tmp_path / "m.onnx")
     assert_close(session.run(None, {session.get_inputs()[0].name: x})[0], expected, 1e-4)
+
+
+@only_on("tensorflow", reason="from the others, the route is a .keras file opened in TensorFlow")
+def test_one_step_of_a_cell_converts_to_full_int8(tmp_path):
+    import tensorflow as tf
+    from ai_edge_litert.interpreter import Interpreter
+
+    sources = {"u": keras.Input((2,), 1, name="u"), "x": keras.Input((3,), 1, name="x")}
+    y, [state] = kr.RENCell(3, 12, 2)(sources["u"], [sources["x"]])
+    served = kr.to_explicit(keras.Model(sources, {"y": y, "state": state}))
+    signature = {name: tf.TensorSpec(x.shape, name=name) for name, x in sources.items()}
+    served.export(str(tmp_path), verbose=False, input_signature=[signature])
+    converter = tf.lite.TFLiteConverter.from_saved_model(str(tmp_path))
+    examples = [{"u": normal(1, 2, seed=k), "x": normal(1, 3, seed=k + 99)} for k in range(50)]
+    converter.optimizations, converter.representative_dataset = ["DEFAULT"], lambda: examples
+    converter.target_spec.supported_ops = [tf.lite.OpsSet.TFLITE_BUILTINS_INT8]
+    run = Interpreter(model_content=converter.convert()).get_signature_runner()
+    assert_close(run(**examples[0]), served(examples[0]), 0.15)

@@ -13,7 +13,8 @@ from keras_robust.families import _monotone as family
 from keras_robust.layers.feedforward._base import holding
 from keras_robust.numerics._activations import as_function, builtin_name
 
-# From this ratio of the bounds on, splitting inverts a ReLU network faster than plain steps do.
+# Plain steps are slowest along directions that no neuron reads. With those, and from this ratio of
+# the bounds on, splitting inverts a ReLU network faster. Otherwise it is slower.
 _SPLITS_FROM = 8
 
 
@@ -74,6 +75,7 @@ class Monotone(NamedTuple):
         splits = (
             builtin_name(self.activation) == "relu"
             and self.spec.upper >= _SPLITS_FROM * self.spec.lower
+            and sum(self.spec.widths) <= y.shape[-1]
         )
         return dynamics.invert(
             dynamics.Inversion(self._network, tolerance, limit, splits), y, *self._weights(m)

@@ -134,7 +134,7 @@ class _Inverse(_InvertibleLayer):
         Args:
             y: Outputs of the layer, of shape `(batch, ..., features)`.
             tolerance: By default, 8 machine epsilons times `1 + upper / lower`.
-            max_iterations: By default, twice as many as the theory needs.
+            max_iterations: By default, more than the theory needs.
         """
         self._require_built("`inverse()`")
         return self._invert(y, self._kernels(), tolerance, max_iterations)

@@ -157,7 +157,7 @@ class RobustCell(RobustLayer):
 
     def get_initial_state(self, batch_size: Any = None) -> list[Tensor]:
         """Returns a list that holds the zero state."""
-        return [keras.ops.zeros((batch_size, self.state_units), dtype=self.compute_dtype)]
+        return [keras.ops.zeros((batch_size, self.state_size), dtype=self.compute_dtype)]
 
     def compute_output_spec(self, inputs: Any, states: Any) -> tuple:
         output, state = (

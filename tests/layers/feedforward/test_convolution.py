@@ -87,7 +87,7 @@ def test_wide_layers_train_side_by_side():
         ({"kernel_size": 5}, (4, 4, 1), "at most the input's size"),
         ({"kernel_size": (1, 2, 3)}, (4, 4, 1), "kernel_size="),
         ({"filters": 0}, (4, 4, 1), "filters=0"),
-        ({"padding": "same"}, (4, 4, 1), "always circular"),
+        ({"padding": "full"}, (4, 4, 1), "padding='full'"),
         ({"data_format": "NHWC"}, (4, 4, 1), "data_format='NHWC'"),
         ({"activation": "silu"}, (4, 4, 1), "slope"),
     ],
