@@ -15,8 +15,9 @@ def fit_step(epochs: int) -> tuple[dict, plt.Figure]:
     x = np.linspace(-2, 2, 1000, dtype="float32")[:, None]
     layer = keras_robust.MonotoneLayer([32] * 4, LOWER, UPPER, bias_initializer="random_normal")
     model = keras.Sequential([keras.Input((1,)), layer])
-    model.compile(common.one_cycle_adam(0.01, 4 * epochs), "mse")
-    model.fit(x, 2 * np.sign(x), BATCH_SIZE, epochs, verbose=0)
+    model.compile(common.one_cycle_adam(0.01, epochs), "mse")
+    for _ in range(epochs):
+        model.train_on_batch(x, 2 * np.sign(x))
     y = model.predict(x, batch_size=len(x), verbose=0)
     slopes = np.diff(y[:, 0]) / np.diff(x[:, 0])
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.3))
@@ -86,7 +87,7 @@ def find_minimum(rng: np.random.Generator, count: int, epochs: int) -> tuple[dic
 
 def main(argv: list[str] | None = None) -> None:
     args = common.start(common.make_parser(__doc__, "invertible"), argv)
-    step, figure = fit_step(2 if args.quick else 1000)
+    step, figure = fit_step(2 if args.quick else 6000)
     common.save_figure(figure, args.out / "monotone_step.png")
     sizes = (250, 1) if args.quick else (10_000, 60)
     minimum, figure = find_minimum(np.random.default_rng(args.seed), *sizes)

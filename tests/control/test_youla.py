@@ -48,12 +48,11 @@ def test_the_layer_the_cell_and_python_control_agree(plant, limit, conversions):
     assert_close(loop(d)[0], expected, 1e-3)
     assert conversions == [loop.cell.parameter]
     assert limit is None or abs(numpy(loop(d))[..., -1]).max() == pytest.approx(limit)
-    measured = expected[None, :, :-1].astype("float32")
-    assert_close(
-        keras.layers.RNN(loop.cell, return_sequences=True)(measured)[0, :12],
-        expected[:12, -1:],
-        1e-3,
-    )
+    x, state = np.zeros(plant.nstates), loop.cell.get_initial_state(1)
+    for t in range(12):
+        u, state = loop.cell(np.float32([plant.C @ x]), state)
+        x = plant.A @ x + plant.B @ (numpy(u)[0] + d[0, t])
+        assert_close(u[0], expected[t, -1:], 1e-3)
 
 
 @once
