@@ -44,7 +44,7 @@ def _keep_formulas_as_typed(*event: Any) -> None:
 
 def _skip_what_keras_documents(*event: Any) -> bool | None:
     member = event[3].fget if isinstance(event[3], property) else event[3]
-    return None if getattr(member, "__module__", "").startswith("keras_robust") else True
+    return None if str(getattr(member, "__module__", "")).startswith("keras_robust") else True
 
 
 def setup(app: Any) -> None:

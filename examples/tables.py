@@ -19,6 +19,7 @@ _MARKS = {
 }
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eEdD][-+−]?\d+)?")
+_CELL_ERROR = re.compile(r"#([A-Z/0_]+[!?]|N/A|NV)")  # A spreadsheet's, such as #DIV/0!
 _HEAD = 200  # How many lines may come before the values.
 
 
@@ -99,6 +100,13 @@ def _numbers_in(row: list[str]) -> int:
     return sum(bool(_NUMBER.fullmatch(cell)) for cell in row)
 
 
+def _is_comment(row: list[str]) -> bool:
+    is_overflow = not row[0].strip("#") and _numbers_in(row) > 0  # A narrow column shows ####.
+    return row[0].startswith(("#", "%", "//")) and not (
+        _CELL_ERROR.fullmatch(row[0]) or is_overflow
+    )
+
+
 def _names_in(row: list[str], names: list[str]) -> int:
     return sum(bool(matching(name, row)) for name in names if not name.isdigit())
 
@@ -149,7 +157,7 @@ def _wanted_cells(rows: Rows, names: list[str]) -> pd.DataFrame:
     while header and not header[-1]:
         header = header[:-1]
     lines = {number: row for number, row in enumerate(rows[first:], first + 1) if any(row)}
-    lines = {n: row for n, row in lines.items() if not re.match(r"(#(?!N/A)|%|//)", row[0])}
+    lines = {n: row for n, row in lines.items() if not _is_comment(row)}
     width = len(header) or max(map(len, lines.values()), default=0)
     places = [_place(name, header, width) for name in names]
     for number, row in lines.items():
@@ -160,7 +168,8 @@ def _wanted_cells(rows: Rows, names: list[str]) -> pd.DataFrame:
     # Up to two lines under the header may give units, such as "V" or "1/s", in place of numbers.
     for _ in range(2 * bool(header)):
         words = [cell for cell in table.to_numpy()[:1].ravel() if cell.casefold() not in _MISSING]
-        if words and not _numbers_in(words) and not any("inf" in word.lower() for word in words):
+        is_faulty = any("inf" in word.lower() or _CELL_ERROR.fullmatch(word) for word in words)
+        if words and not _numbers_in(words) and not is_faulty:
             table = table.iloc[1:]
     return table
 

@@ -117,3 +117,10 @@ def test_an_array_that_could_be_two_and_an_output_that_is_missing(tmp_path):
     (tmp_path / "a.csv").write_text("u,y\n1,NaN\n2,\n3,4\n")
     [found] = read_records(tmp_path / "a.csv", [["u", "y"]], None, ("y",))
     np.testing.assert_array_equal(found, [[1, np.nan], [2, np.nan], [3, 4]])
+
+
+@pytest.mark.parametrize("row", ["#DIV/0!,2", "#REF!,#REF!", "####,2"])
+def test_a_spreadsheets_error_is_not_taken_for_a_comment_or_units(row, tmp_path):
+    (tmp_path / "data.csv").write_text(f"u,y\n{row}\n# A comment\n3,4\n5,6\n")
+    with pytest.raises(DataError, match="on line 2, not a number"):
+        read_records(tmp_path / "data.csv", [["u", "y"]], None)

@@ -283,8 +283,8 @@ class BiLipschitzLayer(_DeepLayer, _Inverse):
         hidden_units: The hidden sizes of each monotone layer.
         lower, upper: The bounds of the whole. Each monotone layer takes an equal share.
         depth: The number of monotone layers.
-        activation, use_bias, kernel_initializer, bias_initializer, **kwargs: As for
-            `MonotoneLayer`, whose shapes it shares.
+        activation, use_bias, kernel_initializer, bias_initializer: As for `MonotoneLayer`.
+        **kwargs: Those of any layer, such as `name` and `dtype`.
 
     Example:
 

@@ -32,8 +32,9 @@ class ContinuousRENCell(TrainableCell):
         substeps: A sample costs one REN step more than this. A mode of frequency ω needs a
             damping ratio above ωτ/2, so light damping needs many.
         decay_rate: States converge at least as fast as `exp(−decay_rate · t)`.
-        activation, feedthrough, initialization, zero_output, polar, epsilon, use_bias,
-            bias_initializer, seed, norm, **kwargs: As for `RENCell`.
+        activation, feedthrough, initialization, zero_output, polar, epsilon: As for `RENCell`.
+        use_bias, bias_initializer, seed, norm: Likewise.
+        **kwargs: Those of any layer, such as `name` and `dtype`.
 
     Example:
 

@@ -28,8 +28,9 @@ class R2DNCell(TrainableCell):
         hidden_units: The sizes of φ's hidden layers.
         output_units: The size of the output. If `None`, the output is the state.
         guarantee: `None` for contraction alone, or a `Lipschitz` as well, which sets `D22 = 0`.
-        contraction_rate, activation, feedthrough, initialization, zero_output, epsilon, use_bias,
-            bias_initializer, seed, **kwargs: As for `RENCell`.
+        contraction_rate, activation, feedthrough, initialization, zero_output: As for `RENCell`.
+        epsilon, use_bias, bias_initializer, seed: Likewise.
+        **kwargs: Those of any layer, such as `name` and `dtype`.
 
     Example:
 
