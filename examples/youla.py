@@ -86,7 +86,7 @@ def cart_pole() -> scipy.signal.StateSpace:
 
 def unstable_plant(rng: np.random.Generator, steps: int) -> tuple[dict, plt.Figure]:
     def cost(_: object, outputs: object) -> object:
-        return ops.mean(ops.sum(np.float32([1, 5, 0.01]) * ops.square(outputs), -1))
+        return ops.mean(ops.sum(ops.multiply([1, 5, 0.01], ops.square(outputs)), -1))
 
     def pushes_and_noise() -> np.ndarray:
         noise = 0.002 * rng.normal(size=(BATCH_SIZE, 300, 2))

@@ -37,6 +37,7 @@ def test_only_a_familys_own_files_name_it():
 
     for family in _BY_NAME.values():
         own = family.__module__.rpartition(".")[2]
+        own = {"_peak": "_ren"}.get(own, own)  # Its layer is `REN(..., norm=...)`.
         for path in (ROOT / "keras_robust").rglob("*.py"):
             # Its layer has the same file name. Another family may be built on it.
             if path.stem != own and path.parent.name != "families":

@@ -66,10 +66,11 @@ def test_onnx(case, tmp_path):
     import onnxruntime
 
     model, inputs = case
-    if BACKEND == "torch" and isinstance(model.layers[0], keras.layers.RNN):
-        # From torch, Keras needs a fixed sequence length.
+    if BACKEND == "torch" and None in model.input_shape[1:]:
+        # From torch, Keras needs a fixed length or size.
         model = sequential(inputs[1].shape[1:], model.layers[0])
-        model.layers[0].build((None, *inputs[1].shape[1:]))
+        if isinstance(model.layers[0], keras.layers.RNN):
+            model.layers[0].build((None, *inputs[1].shape[1:]))
         inputs = [inputs[1][:1], inputs[1]]
     served = kr.to_explicit(model)
     served(inputs[0])
