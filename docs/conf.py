@@ -1,6 +1,7 @@
 """Builds the manual: `sphinx-build -W docs out/manual`. The result needs no network."""
 
 import importlib.util
+import inspect
 import os
 from typing import Any
 
@@ -47,7 +48,16 @@ def _skip_what_keras_documents(*event: Any) -> bool | None:
     return None if str(getattr(member, "__module__", "")).startswith("keras_robust") else True
 
 
+def _signature_of_init(app: Any, what: str, name: str, member: Any, *rest: Any) -> tuple | None:
+    """Keras's `__new__` would hide a layer's arguments."""
+    if what != "class":
+        return None
+    _, *parameters = inspect.signature(member.__init__).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters])), None
+
+
 def setup(app: Any) -> None:
     app.add_html_math_renderer("mathml", (_mathml, None), (_mathml, None))
     app.connect("autodoc-process-docstring", _keep_formulas_as_typed, priority=400)
+    app.connect("autodoc-process-signature", _signature_of_init)
     app.connect("autodoc-skip-member", _skip_what_keras_documents)

@@ -60,8 +60,10 @@ class _Chain:
             value += np.log(top) + np.log(total) / power
             weights = (ratios ** (power - 1) / (top * total))[:, None]
             pulled = (rows @ (vectors * weights @ vectors.conj().swapaxes(1, 2))).reshape(T.shape)
-            of_inputs.append(np.tensordot(T, pulled.conj(), [(0, 1, 3)] * 2).real if k else None)
-            of_outputs.append(np.tensordot(T.conj(), pulled, [(0, 1, 2)] * 2).real)
+            of_inputs.append(
+                np.tensordot(T, pulled.conj(), ((0, 1, 3), (0, 1, 3))).real if k else None
+            )
+            of_outputs.append(np.tensordot(T.conj(), pulled, ((0, 1, 2), (0, 1, 2))).real)
         gradient = []
         for k, ((Lambda, before, after), L, inverse) in enumerate(metrics):
             C, D = np.linalg.inv(before), np.linalg.inv(after)

@@ -1,5 +1,6 @@
 """The benchmark runs and reports. Its timings are not judged here."""
 
+import importlib
 import json
 
 from tests.helpers import BACKEND, ROOT, run_python
@@ -12,3 +13,6 @@ def test_quick_run(tmp_path):
     rows = json.loads((tmp_path / "metrics.json").read_text())["cell-batch-1"]
     assert [row["contender"] for row in rows] == names and "(1.00)" in output
     assert all(row["eager"]["ms"] > 0 and row["weights"] > 1000 for row in rows)
+    chart = importlib.import_module("benchmarks.chart").of_workloads({"cell": rows})
+    [bar] = chart.axes[0].patches
+    assert bar.get_width() == rows[1]["predict"]["ms"] / rows[0]["predict"]["ms"]
