@@ -32,6 +32,9 @@ def test_saved_models_serve_other_sizes_in_a_process_with_only_tensorflow(tmp_pa
     cases = {name: (model_of(name), name) for name in LAYERS}
     cases["large_weights"] = model_of("sandwich_dense"), "sandwich_dense"
     cases["wide"] = sequential((5,), kr.SandwichDense(130, "relu")), "sandwich_dense"
+    if BACKEND == "jax":  # It cannot export strides over a free size, for a stock Conv2D either.
+        layer = kr.SandwichConv2D(3, 3, 1, "relu", padding="same")
+        cases["padded_conv2d"] = sequential((None, None, 2), layer), "padded_conv2d"
     for model, _ in cases.values():
         randomize(robust_layer(model), 0.5)
     large = robust_layer(cases["large_weights"][0])
