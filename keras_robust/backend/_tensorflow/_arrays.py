@@ -118,11 +118,12 @@ def repeat(count: Any, body: Callable, value: Any) -> Any:
 
 def _with_leading(x: Tensor, sizes: list, known: list, skipped: int) -> Tensor:
     reshaped = tf.reshape(x, tf.concat([sizes, tf.shape(x)[skipped:]], 0))
-    return tf.ensure_shape(reshaped, [*known, *x.shape[skipped:]])
+    reshaped.set_shape([*known, *x.shape[skipped:]])  # LiteRT has no `ensure_shape`.
+    return reshaped
 
 
 def repeat_steps(x: Tensor, count: int) -> Tensor:
-    tiled = tf.tile(x[:, None], [1, count, *[1] * (len(x.shape) - 1)])
+    tiled = tf.tile(tf.expand_dims(x, 1), [1, count, *[1] * (len(x.shape) - 1)])
     return _with_leading(tiled, [length(x) * count], [x.shape[0] and x.shape[0] * count], 2)
 
 
@@ -144,4 +145,5 @@ def has_values(x: Tensor) -> bool:
 
 
 def convolve(x: Tensor, kernel: Tensor, strides: tuple, dilation: tuple, same: bool) -> Tensor:
-    return tf.nn.convolution(x, kernel, strides, "SAME" if same else "VALID", dilations=dilation)
+    layout = "NWC" if len(strides) == 1 else "NHWC"  # Eager second derivatives need it spelt out.
+    return tf.nn.convolution(x, kernel, strides, "SAME" if same else "VALID", layout, dilation)
