@@ -1,5 +1,6 @@
 """A projected-gradient ℓ2 attack on a classifier's logits, for any backend."""
 
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -25,13 +26,32 @@ def attack(
     point = ops.convert_to_tensor(x, "float32")
     fell = ops.convert_to_numpy(lead(point)) < 0
     for fraction in np.geomspace(1, 0.02, steps):
-        gradient = ops.convert_to_numpy(ops.grad(lambda p: ops.sum(lead(p)))(point))
+        gradient = ops.convert_to_numpy(_gradient(lambda p: ops.sum(lead(p)), point))
         gradient = gradient.reshape(change.shape)
         change -= fraction * radius * gradient / _norms(gradient)
         change *= np.minimum(1, radius / _norms(change))
         point = ops.convert_to_tensor(x + change.reshape(x.shape), "float32")
         fell |= ops.convert_to_numpy(lead(point)) < 0
     return fell
+
+
+def _gradient(function: Callable, x: Any) -> Any:
+    """What `keras.ops.grad` does, from Keras 3.16 on."""
+    if keras.backend.backend() == "jax":
+        import jax
+
+        return jax.grad(function)(x)
+    if keras.backend.backend() == "torch":
+        import torch
+
+        x = x.detach().requires_grad_()
+        return torch.autograd.grad(function(x), x)[0]
+    import tensorflow as tf
+
+    with tf.GradientTape() as tape:
+        tape.watch(x)
+        result = function(x)
+    return tape.gradient(result, x)
 
 
 def _norms(rows: np.ndarray) -> np.ndarray:

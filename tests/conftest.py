@@ -50,6 +50,10 @@ def x64():
         return
     import jax
 
+    if not hasattr(keras.config, "set_x64_mode"):
+        with jax.enable_x64():
+            yield
+        return
     before = jax.config.jax_explicit_x64_dtypes
     keras.config.set_x64_mode("explicit_x64")
     yield

@@ -100,6 +100,29 @@ def gradients(function, variables):
     return numpy(list(torch.autograd.grad(function(), [v.value for v in variables])))
 
 
+def grad(function):
+    """A function for the gradients of a scalar `function`, as a list with one for each argument."""
+
+    def run(*xs):
+        if BACKEND == "jax":
+            import jax
+
+            return jax.grad(lambda items: function(*items))(list(xs))
+        if BACKEND == "tensorflow":
+            import tensorflow as tf
+
+            with tf.GradientTape() as tape:
+                tape.watch(xs)
+                result = function(*xs)
+            return tape.gradient(result, list(xs), unconnected_gradients="zero")
+        import torch
+
+        xs = [x.detach().requires_grad_() for x in xs]
+        return list(torch.autograd.grad(function(*xs), xs, materialize_grads=True))
+
+    return run
+
+
 def jacobian(model, *inputs):
     """The full Jacobian at one sample, from a batch that holds one copy for each output."""
 
@@ -109,10 +132,8 @@ def jacobian(model, *inputs):
 
     size = run(*(tensor(x[None]) for x in inputs)).shape[1]
     copies = [tensor(np.repeat(x[None], size, 0)) for x in inputs]
-    diagonal = keras.ops.grad(
-        lambda *xs: keras.ops.trace(keras.ops.cast(run(*xs), "float32")), tuple(range(len(inputs)))
-    )
-    return np.hstack([g.reshape(size, -1) for g in numpy(list(diagonal(*copies)))])
+    diagonal = grad(lambda *xs: keras.ops.trace(keras.ops.cast(run(*xs), "float32")))
+    return np.hstack([g.reshape(size, -1) for g in numpy(diagonal(*copies))])
 
 
 def largest_gain(model, *inputs):

@@ -100,7 +100,8 @@ class RobustLayer(keras.layers.Layer):
         if not available or (self.activation is not None and not keeps_float64(self.activation)):
             raise ValueError(
                 f"Layer '{self.name}' would silently compute in float32. Call "
-                "`keras.config.set_x64_mode('explicit_x64')` first. Received: dtype='float64'"
+                "`keras.config.set_x64_mode('explicit_x64')` first, or before Keras 3.16 set "
+                "`JAX_ENABLE_X64=1`. Received: dtype='float64'"
             )
 
     def _require_built(self, action: str) -> None:

@@ -7,7 +7,17 @@ from keras import layers
 
 import keras_robust as kr
 from keras_robust.certify._elementwise_rules import _ACTIVATION_GAINS
-from tests.helpers import built, largest_gain, normal, numpy, only_on, randomize, sequential, tensor
+from tests.helpers import (
+    built,
+    grad,
+    largest_gain,
+    normal,
+    numpy,
+    only_on,
+    randomize,
+    sequential,
+    tensor,
+)
 
 
 def ren(gamma=2.0, **options):
@@ -59,7 +69,8 @@ def test_overlapping_max_pooling_copies_a_peak():
 @pytest.mark.parametrize("name", sorted(set(_ACTIVATION_GAINS) - {"softmax", "sparsemax"}))
 def test_activation_gains_are_the_largest_slopes(name):
     x = np.concatenate([np.linspace(-40, 40, 2001), np.linspace(-3, 3, 6000)]).astype("float32")
-    slopes = numpy(keras.ops.grad(keras.activations.get(name))(tensor(x[x != 0])))
+    activation = keras.activations.get(name)
+    [slopes] = numpy(grad(lambda v: keras.ops.sum(activation(v)))(tensor(x[x != 0])))
     assert 0.99 < abs(slopes).max() / kr.lipschitz_bound(layers.Activation(name)) <= 1 + 1e-5
 
 

@@ -12,6 +12,7 @@ from tests.helpers import (
     built,
     compiled,
     each_compiler,
+    grad,
     gradients,
     normal,
     numpy,
@@ -43,8 +44,8 @@ def inputs():
 @each_compiler
 def test_first_and_second_derivatives(inputs, xla):
     def derivatives(f):
-        first = ops.grad(lambda *a: ops.sum(f(*a) ** 2), (0, 1))
-        second = ops.grad(lambda *a: sum(ops.sum(g**2) for g in first(*a)), (0, 1))
+        first = grad(lambda *a: ops.sum(f(*a) ** 2))
+        second = grad(lambda *a: sum(ops.sum(g**2) for g in first(*a)))
         return lambda *a: [*first(*a), *second(*a)]
 
     expected = numpy(compiled(derivatives(plain), xla=False)(*inputs))
