@@ -157,7 +157,8 @@ def train_to_expand(model, shape, steps=150, rate=0.05, supply=None):
 
 def run_python(*arguments, cwd=None, **environment):
     command = [sys.executable, *map(str, arguments)]
-    env = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    env = os.environ | {"PYTHONPATH": path} | environment
     result = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=600)
     assert result.returncode == 0, result.stderr[-3000:]
     return result.stdout

@@ -100,9 +100,16 @@ class Arrays(Protocol):
         """Whether a tensor's numbers can be read now."""
 
     def convolve(
-        self, x: Tensor, kernel: Tensor, strides: tuple, dilation: tuple, same: bool, /
+        self,
+        x: Tensor,
+        kernel: Tensor,
+        bias: Tensor,
+        strides: tuple,
+        dilation: tuple,
+        same: bool,
+        /,
     ) -> Tensor:
-        """Keras's convolution with the channels last, in full precision."""
+        """Keras's convolution with the channels last, in full precision. `bias` may be `None`."""
 
     # These act on the last two axes, and their products are in full precision.
 

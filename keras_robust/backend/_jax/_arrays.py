@@ -127,10 +127,13 @@ def has_values(x: Tensor) -> bool:
     return not isinstance(x, jax.core.Tracer)
 
 
-def convolve(x: Tensor, kernel: Tensor, strides: tuple, dilation: tuple, same: bool) -> Tensor:
+def convolve(
+    x: Tensor, kernel: Tensor, bias: Tensor, strides: tuple, dilation: tuple, same: bool
+) -> Tensor:
     axes = "HW"[: len(strides)]
     layout = f"N{axes}C", f"{axes}IO", f"N{axes}C"
     padding = "SAME" if same else "VALID"
-    return lax.conv_general_dilated(
+    y = lax.conv_general_dilated(
         x, kernel, strides, padding, None, dilation, layout, precision="highest"
     )
+    return y if bias is None else y + bias

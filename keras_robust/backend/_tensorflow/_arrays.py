@@ -144,6 +144,9 @@ def has_values(x: Tensor) -> bool:
     return not tf.is_symbolic_tensor(x)
 
 
-def convolve(x: Tensor, kernel: Tensor, strides: tuple, dilation: tuple, same: bool) -> Tensor:
+def convolve(
+    x: Tensor, kernel: Tensor, bias: Tensor, strides: tuple, dilation: tuple, same: bool
+) -> Tensor:
     layout = "NWC" if len(strides) == 1 else "NHWC"  # Eager second derivatives need it spelt out.
-    return tf.nn.convolution(x, kernel, strides, "SAME" if same else "VALID", layout, dilation)
+    y = tf.nn.convolution(x, kernel, strides, "SAME" if same else "VALID", layout, dilation)
+    return y if bias is None else tf.nn.bias_add(y, bias)

@@ -110,7 +110,9 @@ def repeat_while(condition: Callable, body: Callable, value: tuple) -> tuple:
     return value
 
 
-def convolve(x: Tensor, kernel: Tensor, strides: tuple, dilation: tuple, same: bool) -> Tensor:
+def convolve(
+    x: Tensor, kernel: Tensor, bias: Tensor, strides: tuple, dilation: tuple, same: bool
+) -> Tensor:
     rank, functional = len(strides), torch.nn.functional
     axes = zip(x.shape[1:-1], kernel.shape, strides, dilation, strict=False)
     totals = [max((k - 1) * d - (n - 1) % s, 0) if same else 0 for n, k, s, d in axes]
@@ -119,5 +121,5 @@ def convolve(x: Tensor, kernel: Tensor, strides: tuple, dilation: tuple, same: b
     function = functional.conv1d if rank == 1 else functional.conv2d
     weights = kernel.permute(rank + 1, rank, *range(rank))
     return function(
-        x.movedim(-1, 1), weights, None, strides, [n // 2 for n in totals], dilation
+        x.movedim(-1, 1), weights, bias, strides, [n // 2 for n in totals], dilation
     ).movedim(1, -1)

@@ -51,9 +51,13 @@ class Padded:
             images = impl.pad(
                 images, [(0, 0), ((layer.kernel_size[0] - 1) * dilation[0], 0), (0, 0)]
             )
-        h = impl.convolve(images, kernel, tuple(layer.strides), dilation, layer.padding == "same")
-        h = h if b is None else h + b
-        return h if mix is None else impl.matmul(as_function(layer.activation)(h), mix)
+        strides, ones = tuple(layer.strides), (1,) * len(dilation)
+        h = impl.convolve(images, kernel, b, strides, dilation, layer.padding == "same")
+        if mix is None:
+            return h
+        # As a 1×1 convolution, the mix has a faster gradient than as a product.
+        mix = impl.reshape(mix, (*ones, *mix.shape))
+        return impl.convolve(as_function(layer.activation)(h), mix, None, ones, ones, False)
 
     def certificate(self, layer: Any) -> Certificate:
         found = sandwich_convolution_gain(to_float64(layer.explicit()), layer.strides)
