@@ -8,9 +8,8 @@ import keras
 import numpy as np
 from keras import layers
 
-from keras_robust.certify._rule import Rule, axes_within_sample, copies, require_finite
+from keras_robust.certify._rule import Rule, axes_within_sample, broadcast, copies, require_finite
 from keras_robust.certify._signal import Link, NoBound, Role, Slopes
-from keras_robust.numerics import _sizes
 from keras_robust.numerics._activations import SLOPE_RESTRICTED, builtin_name
 from keras_robust.numerics._linalg import machine_epsilon, to_float64
 from keras_robust.numerics._sizes import Shape
@@ -87,7 +86,7 @@ def _scaling(
         if spread[: max(len(spread) - len(shape), 0)] not in ((), (1,)):
             raise NoBound("its arrays broadcast over the batch axis")
         spread = ((1,) * len(shape) + spread)[len(spread) :]
-        return tuple(_sizes.broadcast(*pair) for pair in zip(shape, spread, strict=True))
+        return broadcast(shape, spread)
 
     def gain(layer: Any, shape: Shape | None, norm: float) -> float:
         slopes, *others = arrays(layer, shape)

@@ -7,7 +7,7 @@ import numpy as np
 from keras import layers
 
 from keras_robust import _graph
-from keras_robust.certify._rule import FLOATS, axes_within_sample, copies
+from keras_robust.certify._rule import FLOATS, axes_within_sample, broadcast, copies
 from keras_robust.certify._signal import NoBound, Role, Signal
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._sizes import Shape
@@ -17,7 +17,7 @@ KINDS = (layers.Add, layers.Subtract, layers.Average, layers.Concatenate)
 
 def added(sources: Sequence[Signal], shapes: Sequence[Shape], weight: float, **step: Any) -> Signal:
     """± each source times `weight`, summed. They broadcast with these shapes, of one rank."""
-    result = tuple(_sizes.broadcast(*sizes) for sizes in zip(*shapes, strict=True))
+    result = broadcast(*shapes)
 
     def gains(norm: float) -> list[float]:
         return [weight * copies(shape, result) ** (1 / norm) for shape in shapes]

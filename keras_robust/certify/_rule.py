@@ -33,6 +33,23 @@ def axes_within_sample(axis: Any, shape: Shape | None) -> list[int]:
     return [a - 1 if a > 0 else a + rank for a in axes]
 
 
+def broadcast(*shapes: Shape) -> Shape:
+    """The shape of an elementwise result, from shapes of one rank."""
+    for sizes in zip(*shapes, strict=True):
+        if len(known := {size for size in sizes if isinstance(size, int)} - {1}) > 1:
+            raise NoBound(f"it cannot run, since the sizes {sorted(known)} do not broadcast")
+    return tuple(_sizes.broadcast(*sizes) for sizes in zip(*shapes, strict=True))
+
+
+def _require_built_sizes(layer: Any, shape: Shape) -> None:
+    """Keras checks these only against its static shapes, which miss some broadcasts."""
+    batch_shape = (None, *shape)
+    for axis, built in getattr(getattr(layer, "input_spec", None), "axes", {}).items():
+        size = batch_shape[axis] if -len(batch_shape) <= axis < len(batch_shape) else None
+        if isinstance(size, int) and built not in (None, size):
+            raise NoBound(f"it was built for a size of {built} on axis {axis}, and is given {size}")
+
+
 def copies(shape: Shape, result: Shape) -> float:
     """The most times that broadcasting to `result` repeats each element. It may be infinite."""
     return math.prod(_sizes.most_copies(*pair) for pair in zip(shape, result, strict=True))
@@ -94,6 +111,8 @@ class Rule:
         source = only_signal(inputs, self.rank)
         if self.needs_weights and not layer.built:
             raise NoBound("it is not built yet")
+        if source.shape is not None:
+            _require_built_sizes(layer, source.shape)
         if source.dtype not in FLOATS and self.integers == "refuses":
             raise NoBound(f"its input is {source.dtype}; convert it first, with `Rescaling(1.0)`")
         keeps_dtype = source.dtype not in FLOATS and self.integers == "moves"

@@ -259,6 +259,22 @@ def test_unknown_lengths_are_followed_to_their_source(branch, bound):
     assert found == pytest.approx(bound)
 
 
+@pytest.mark.parametrize("tight", [False, True])
+@pytest.mark.parametrize(
+    ("layer", "reason"),
+    [
+        (lambda **k: layers.Rescaling([1.0, 2.0], **k), r"\[2, 3\] do not broadcast"),
+        (lambda **k: layers.Dense(2, **k), "size of 1 on axis -1, and is given 3"),
+        (lambda **k: layers.Conv1D(2, 1, **k), "size of 1 on axis -1, and is given 3"),
+        (lambda **k: kr.LBDNLayer([2], 2, **k), "size of 1 on axis -1, and is given 3"),
+    ],
+)
+def test_a_model_that_keras_builds_but_cannot_run_is_refused(layer, reason, tight):
+    model = sequential((4, 1), layers.Rescaling([1.0, 2.0, 3.0]), layer(name="culprit"))
+    with pytest.raises(ValueError, match=f"'culprit'.*{reason}"):
+        kr.lipschitz_bound(model, tight=tight)
+
+
 def test_two_unknown_lengths_need_not_be_equal():
     inputs = [keras.Input((None, 1)) for _ in range(2)]
     with pytest.raises(ValueError, match="'culprit'.*unknown size"):
