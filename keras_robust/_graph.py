@@ -60,6 +60,23 @@ def call_without(layer: Any, inputs: Any, *parts: str) -> Any:
     return twin(inputs)
 
 
+def changed_by_wrapper(wrapper: Any) -> str | None:
+    """Why the layer in a `TimeDistributed` computes something else there than alone, if it does.
+
+    The wrapper skips `__call__`, which is where Keras dequantizes weights and rounds them.
+    """
+    inner = wrapper.layer
+    if getattr(inner, "quantization_mode", None) is not None:
+        return f"Keras runs '{inner.name}' here on its raw quantized weights; call it unwrapped"
+    dtypes = {wrapper.compute_dtype, inner.compute_dtype}
+    is_rounded = len(dtypes) > 1 and any("16" in dtype for dtype in dtypes)
+    if is_rounded and inner.weights and not hasattr(inner, "explicit") and graph_of(inner) is None:
+        return (
+            f"it rounds the weights of '{inner.name}' by its own dtype policy; give both the same"
+        )
+    return None
+
+
 def graph_of(layer: Any) -> Any:
     """The Functional model behind a Sequential or Functional one, and otherwise `None`."""
     if not isinstance(layer, keras.Sequential | keras.Function) or library_class(layer) is None:

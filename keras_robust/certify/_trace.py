@@ -219,6 +219,8 @@ def _at_each_step(layer: Any, source: Signal, path: str) -> Signal:
     """Inside, each step counts as a sample. Summing their bounds gives the sequence's."""
     if source.shape == ():
         raise NoBound("it works along the batch axis, so samples affect one another")
+    if reason := _graph.changed_by_wrapper(layer):
+        raise NoBound(reason)
     steps, rest = (source.shape[0], source.shape[1:]) if source.shape else (None, None)
     role = Role.MOVES if steps == 1 else Role.SELECTS
 

@@ -62,8 +62,12 @@ def series(model: Any, action: str) -> tuple[int, list]:
                 if layer.go_backwards or not has_time:
                     raise ValueError("it does not run forward over the input's own steps")
                 has_time, inner = layer.return_sequences, [layer.cell]
-            elif kind in (layers.StackedRNNCells, layers.TimeDistributed):
-                inner = getattr(layer, "cells", None) or [layer.layer]
+            elif kind is layers.StackedRNNCells:
+                inner = layer.cells
+            elif kind is layers.TimeDistributed:
+                if reason := _graph.changed_by_wrapper(layer):
+                    raise ValueError(reason)
+                inner = [layer.layer]
             elif not layer.built:
                 raise ValueError("it is not built yet")
             else:

@@ -179,9 +179,6 @@ def test_operators(connect, bound):
         assert kr.lipschitz_bound(keras.Model(x, connect(x))) == pytest.approx(bound)
 
 
-@pytest.mark.skipif(
-    not hasattr(keras.quantizers, "Int8QuantizationConfig"), reason="needs a newer Keras"
-)
 @pytest.mark.parametrize(
     "make", [lambda: layers.Dense(4), lambda: layers.EinsumDense("abc,cde->abde", (2, 2, 3))]
 )
@@ -200,3 +197,20 @@ def test_quantized_weights_are_covered_and_quantized_inputs_are_not(make, bits):
     rounding.quantize("int8")
     with pytest.raises(ValueError, match="rounding is discontinuous"):
         kr.lipschitz_bound(rounding)
+
+
+def test_a_wrapper_that_changes_a_layers_weights_is_refused(tmp_path):
+    quantized = built(layers.Dense(2), 2)
+    quantized.quantize(config=keras.quantizers.Int8QuantizationConfig(activation_quantizer=None))
+    for inner, policy, reason in [
+        (quantized, "float32", "raw quantized weights"),
+        (layers.Dense(2), "mixed_bfloat16", "own dtype policy"),
+    ]:
+        model = sequential((3, 2), layers.TimeDistributed(inner, dtype=policy, name="culprit"))
+        with pytest.raises(ValueError, match=f"'culprit'.*{reason}"):
+            kr.lipschitz_bound(model)
+        with pytest.raises(ValueError, match="'culprit'"):
+            kr.export_c(model, tmp_path)
+    # A model calls its layers in full, so there the weights are the layer's own.
+    model = sequential((3, 2), layers.TimeDistributed(sequential((2,), quantized)))
+    assert kr.lipschitz_bound(model) == pytest.approx(largest_gain(model, normal(3, 2)), rel=1e-5)
