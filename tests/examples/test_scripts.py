@@ -154,6 +154,13 @@ def test_denoiser(tmp_path):
 
 
 @once
+def test_deep_convolutions(tmp_path):
+    metrics, _ = run("deep_convolutions", tmp_path)
+    assert list(metrics) == ["same", "circular"]
+    assert all(found["certified_accuracy"] < found["accuracy"] > 0.3 for found in metrics.values())
+
+
+@once
 def test_invertible(tmp_path):
     metrics, files = run("invertible", tmp_path)
     assert {"monotone_step.png", "rosenbrock.png"} <= files
