@@ -67,7 +67,8 @@ def main(argv: list[str] | None = None) -> None:
     one_step = keras.Model([measurement, state], prediction)
     # A tiny one-step error adds up over the observer's memory, and a squared loss stops seeing it.
     optimizer = common.one_cycle_adam(0.005, epochs * runs * steps // BATCH_SIZE, epsilon=1e-10)
-    one_step.compile(optimizer, "mae", steps_per_execution=10)
+    at_once = 1 if keras.backend.backend() == "torch" else 10  # torch compiles no step.
+    one_step.compile(optimizer, "mae", steps_per_execution=at_once)
     began = time.perf_counter()
     one_step.fit(inputs, states[:, 1:].reshape(-1, 2), BATCH_SIZE, epochs, verbose=2)
     seconds = time.perf_counter() - began

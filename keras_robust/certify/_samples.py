@@ -1,5 +1,6 @@
 """Reads the samples that users pass with a model."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,7 +21,8 @@ def as_arrays(x: Any) -> Any:
     """`x` as one floating-point array, or as a list or dict of them for several inputs."""
     arrays: Any
     if isinstance(x, dict):
-        arrays = {name: _as_array(value) for name, value in x.items()}
+        arrays = copy.copy(x)  # Keras 3.15 pairs an `OrderedDict` by position, so its type stays.
+        arrays.update({name: _as_array(value) for name, value in x.items()})
     elif isinstance(x, list | tuple) and x and all(hasattr(part, "shape") for part in x):
         arrays = [_as_array(part) for part in x]
     else:

@@ -100,7 +100,7 @@ class RobustLayer(keras.layers.Layer):
         if not available or (self.activation is not None and not keeps_float64(self.activation)):
             raise ValueError(
                 f"Layer '{self.name}' would silently compute in float32. Call "
-                "`keras.config.set_x64_mode('explicit_x64')` first, or before Keras 3.16 set "
+                "`keras.config.set_x64_mode('explicit_x64')` first, or with Keras 3.15 set "
                 "`JAX_ENABLE_X64=1`. Received: dtype='float64'"
             )
 

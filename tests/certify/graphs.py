@@ -89,7 +89,7 @@ class Generator:
     def quantized(self, width):
         layer = self.dense()
         layer.build((None, width))
-        if hasattr(keras.quantizers, "Int8QuantizationConfig") and self.pick(True, True, False):
+        if self.pick(True, True, False):
             layer.quantize(
                 config=keras.quantizers.Int8QuantizationConfig(activation_quantizer=None)
             )

@@ -1,3 +1,5 @@
+import collections
+
 import keras
 import numpy as np
 import pytest
@@ -138,3 +140,12 @@ def test_every_input_must_have_its_own_shape_and_dtype():
         kr.certified_radius(model, [np.eye(9), np.ones((9, 1))])
     with pytest.raises(ValueError, match="uint8 values"):
         kr.certified_radius(model, [np.eye(9), np.eye(9) / 2])
+
+
+@pytest.mark.parametrize("kind", [dict, collections.OrderedDict])
+@pytest.mark.filterwarnings("ignore:The structure of")
+def test_samples_are_paired_with_inputs_as_the_model_pairs_them(kind):
+    a, b = (keras.Input((1,), name=name) for name in "ab")
+    model = keras.Model(collections.OrderedDict(b=b, a=a), layers.Add()([0.0 * a, b]))
+    x = kind(b=np.array([[5.0]]), a=np.array([[1.0]]))
+    assert kr.certified_radius(model, x) == pytest.approx(numpy(model(x))[0])

@@ -85,8 +85,14 @@ def test_float64_is_really_float64(name, x64):
 @only_on("jax", "torch", reason="TensorFlow always has float64")
 @pytest.mark.filterwarnings("ignore:Explicitly requested dtype")
 def test_float64_is_refused_where_it_would_silently_be_float32():
+    def narrowing(x):
+        return keras.ops.cast(keras.ops.tanh(x), "float32")
+
+    # From Keras 3.16 on, its own activations narrow on torch too.
+    on_torch = "elu" if hasattr(keras.config, "set_x64_mode") else narrowing
+    layer = kr.SandwichDense(2, on_torch if BACKEND == "torch" else None, dtype="float64")
     with pytest.raises(ValueError, match="set_x64_mode"):
-        kr.SandwichDense(2, "elu" if BACKEND == "torch" else None, dtype="float64").build((None, 2))
+        layer.build((None, 2))
 
 
 @main_layers

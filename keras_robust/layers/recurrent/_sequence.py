@@ -35,6 +35,21 @@ class RobustRNN(keras.layers.RNN):
         self.supports_masking = True
         self.autocast &= self.cell.autocast
 
+    def build(self, sequences_shape: tuple, initial_state_shape: Any = None) -> None:
+        is_new = self.states is None
+        super().build(sequences_shape, initial_state_shape)
+        if self.stateful and is_new:
+            # On torch, Keras 3.15 assigns a state to its half-precision copy, and so loses it.
+            [state] = self.states
+            self.states[0] = keras.Variable(
+                keras.initializers.Zeros(),
+                state.shape,
+                state.dtype,
+                trainable=False,
+                autocast=False,
+                name=state.name,
+            )
+
     def inner_loop(
         self, sequences: Tensor, initial_state: Any, mask: Any, training: bool = False
     ) -> tuple:

@@ -58,6 +58,8 @@ def test_last_output_and_go_backwards(make):
 @pytest.mark.parametrize(("policy", "tolerance"), [("float32", 1e-5), ("mixed_float16", 2e-2)])
 def test_stateful(make, policy, tolerance):
     layer = make(policy, stateful=True, return_sequences=True)
+    if type(layer) is layers.RNN and BACKEND == "torch" and "16" in policy:
+        pytest.importorskip("keras", "3.16", "before that, this wrapper loses any cell's state")
     model = keras.Sequential([keras.Input((None, 2), batch_size=3), layer])
     # On JAX, Keras's own wrapper keeps a state only in direct calls, whatever its cell.
     run = model if BACKEND == "jax" and type(layer) is layers.RNN else model.predict_on_batch
