@@ -161,7 +161,7 @@ def main(argv: list[str] | None = None) -> None:
             print(f"Not installed: {', '.join(c for c in wanted if c not in names)}\n")
         if not names:
             parser.error(f"no contender to run on {name}; it has {', '.join(workload.contenders)}")
-        rounds, budget = (2, 0) if args.quick else (15, 0.02) if workload.latency else (7, 0.06)
+        rounds, budget = (2, 0) if args.quick else (15, 0.1) if workload.latency else (7, 0.06)
         [results[name]] = run([workload], names, rounds, budget)
         print(table(results[name]), flush=True)
         (args.out / "metrics.json").write_text(json.dumps(results, indent=2) + "\n")

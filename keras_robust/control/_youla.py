@@ -43,7 +43,7 @@ def _checked_parameter(parameter: Any, controls: int, gamma: float | None) -> Ro
         cell = type(cell).from_config(cell.get_config() | {"guarantee": guarantee})
     # The slack lets a saved bound be read back on a machine that rounds differently.
     if (
-        float(getattr(cell._family, "norm", 2)) != 2
+        cell._family.gain_norm != 2
         or getattr(cell.guarantee, "trainable", True)
         or (cell.gamma or 0) > 1.001 * gamma
     ):

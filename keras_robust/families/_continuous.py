@@ -37,6 +37,10 @@ class ContinuousFamily(RENFamily):
     def _discrete(self) -> RENFamily:
         return RENFamily(self.polar) if self.norm == "2" else PeakFamily(norm=self.norm)
 
+    @property
+    def gain_norm(self) -> float:
+        return float(self.norm)
+
     def check(self, spec: RecurrentSpec, initialization: Any) -> None:
         self._discrete.check(spec, initialization)
 

@@ -45,6 +45,11 @@ class RecurrentFamily:
         """How it steps through continuous time, if it does."""
         return None
 
+    @property
+    def gain_norm(self) -> float:
+        """The norm in which its guarantee bounds the gain."""
+        return 2
+
     def check(self, spec: RecurrentSpec, initialization: Any) -> None:
         """Raises for options that it rules out. The number of inputs is not yet known."""
 

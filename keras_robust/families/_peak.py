@@ -82,6 +82,10 @@ class PeakFamily(RENFamily):
 
     norm: str = "inf"  # Or "1". JSON has no infinity.
 
+    @property
+    def gain_norm(self) -> float:
+        return float(self.norm)
+
     def check(self, spec: RecurrentSpec, initialization: Any) -> None:
         because = f"with `norm={self.norm}`"
         if not isinstance(spec.guarantee, Lipschitz | None):
