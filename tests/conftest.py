@@ -13,9 +13,22 @@ settings.load_profile("seeded")
 gc.set_threshold(100_000, 20, 100)  # Tracing makes many objects, and few of them are garbage.
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """The workers already fill the cores. They inherit this."""
+    for name in ("OMP_NUM_THREADS", "TF_NUM_INTRAOP_THREADS"):
+        os.environ.setdefault(name, "1")
+
+
 @pytest.fixture(autouse=True, scope="module")
 def quick_compilation(request, tmp_path_factory):
-    """Compiling is most of the time on JAX. The tests of the mathematics keep its optimiser on."""
+    """Compiling is most of the time. The tests of the mathematics keep the optimisers on."""
+    quick = request.path.name not in ("test_guarantees.py", "test_ren.py")
+    if keras.backend.backend() == "tensorflow":
+        import tensorflow as tf
+
+        quick &= request.path.parent.name not in ("backend", "dynamics", "numerics", "serving")
+        tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": quick})
     if keras.backend.backend() == "jax":
         import jax
 
@@ -26,7 +39,6 @@ def quick_compilation(request, tmp_path_factory):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         jax.config.update("jax_include_full_tracebacks_in_locations", False)
         jax.clear_caches()
-        quick = request.path.name not in ("test_guarantees.py", "test_ren.py")
         jax.config.update("jax_disable_most_optimizations", quick)
 
 

@@ -57,7 +57,9 @@ def test_both_bounds_and_the_round_trip_at_every_scale(name, scale, x64):
     y = exact(tensor(a))
     slopes = np.linalg.norm(numpy(y - exact(tensor(b))), axis=1) / np.linalg.norm(a - b, axis=1)
     assert layer.lower * (1 - 1e-8) <= slopes.min() and slopes.max() <= layer.upper * (1 + 1e-8)
-    assert_close(exact.inverse(y), a, 1e-6)
+    # Eager TensorFlow would take seconds over the thousands of steps.
+    inverse = compiled(exact.inverse, xla=False) if BACKEND == "tensorflow" else exact.inverse
+    assert_close(inverse(y), a, 1e-6)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
