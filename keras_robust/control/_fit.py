@@ -5,9 +5,9 @@ from typing import Any
 
 import keras
 import numpy as np
-import scipy.optimize
 
 from keras_robust import _arguments
+from keras_robust.control._first_state import StatePrior
 from keras_robust.control._records import Scaling, as_records
 from keras_robust.control._refinement import ACTIVATION, simulator_of
 from keras_robust.families import _ren_arrays
@@ -78,7 +78,7 @@ class Fit:
     notes: tuple[str, ...]
     _summary: str
     _scalings: tuple[Scaling, Scaling]
-    _states: tuple[np.ndarray, ...]  # Their mean and deviation in the data.
+    _states: StatePrior
     _is_flat: bool
 
     @property
@@ -120,16 +120,12 @@ class Fit:
         return y[:, 0] if self._is_flat else y
 
     def _first_state(self, current: ProvenREN, u: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The likeliest, given these outputs and the states that the model took in the data."""
-        (mean, spread), simulator, known = self._states, simulator_of(current), ~np.isnan(y)
         outputs = self._scalings[1]
-        weights = outputs.scale / np.maximum(self.held_out_rmse, 1e-6 * outputs.scale)
-
-        def errors(white: np.ndarray) -> np.ndarray:
-            run = simulator.run(current.G, u, mean + spread * white)[0]
-            return np.concatenate([((run - outputs.remove(y)) * weights)[known], white])
-
-        return mean + spread * scipy.optimize.least_squares(errors, np.zeros(len(mean))).x
+        weights = (
+            ~np.isnan(y) * outputs.scale / np.maximum(self.held_out_rmse, 1e-6 * outputs.scale)
+        )
+        scaled = np.nan_to_num(outputs.remove(y))
+        return self._states.likeliest(simulator_of(current), current.G, u, scaled, weights)
 
     def __repr__(self) -> str:
         table = [("output", "linear model", "nonlinear model")]

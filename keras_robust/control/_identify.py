@@ -8,6 +8,7 @@ import numpy as np
 
 from keras_robust import _arguments
 from keras_robust.certify._verify import verify
+from keras_robust.control._first_state import StatePrior
 from keras_robust.control._fit import Fit, keras_model
 from keras_robust.control._records import Data, Scaling, as_records, scaling_of
 from keras_robust.control._refinement import Refinement
@@ -106,7 +107,9 @@ def identify(
     if not (report := verify(model)).ok:
         raise ValueError(f"The identified model fails its certificate in float32:\n{report}")
     system = _in_units(linear[0], of_u, of_y)
-    notes += _doubts(search, data, held_out, system[0], guarantee)
+    # One bad fold may only hold a rare event, such as an overflow. A wrong model fails on most.
+    typical = np.sqrt(np.median([fit.held_out_squares for fit in tested], axis=0))
+    notes += _doubts(search, data, typical, system[0], guarantee)
     summary = "A contracting REN with {} states and {} neurons".format(*fitted.sizes[1:3])
     summary += f" (the mean of {len(members)} fits)" * (len(members) > 1)
     summary += f", meeting {guarantee}" * (guarantee is not None)
@@ -121,22 +124,16 @@ def _in_units(linear: Refinement, of_u: Scaling, of_y: Scaling) -> tuple[np.ndar
     return m["A"], m["B2"] / of_u.scale, to_y * m["C2"], to_y * m["D22"] / of_u.scale
 
 
-def _coordinates(fitted: ProvenREN, members: list[Refinement]) -> tuple[np.ndarray, tuple]:
+def _coordinates(fitted: ProvenREN, members: list[Refinement]) -> tuple[np.ndarray, StatePrior]:
     """A map to states with P = I, and their mean and deviation in the data.
 
     They are uncorrelated too, so that in float32 no small state hides in a large one's rounding.
     """
-    first = 1 + members[0].best.model.sizes[0]
-    states = np.hstack(
-        [
-            np.vstack([z[:, first : first + fit.sizes[0]] for z in fit.best.signals])
-            for fit in members
-        ]
-    )
+    states = np.hstack([fit.states for fit in members])
     root = np.linalg.cholesky(fitted.P).T
     values, vectors = np.linalg.eigh(root @ np.atleast_2d(np.cov(states.T)) @ root.T)
     T = vectors.T @ root
-    return T, (T @ states.mean(axis=0), np.sqrt(np.maximum(values, 0)))
+    return T, StatePrior(T @ states.mean(axis=0), np.diag(np.sqrt(np.maximum(values, 0))))
 
 
 def _doubts(
@@ -147,7 +144,7 @@ def _doubts(
     if np.any((relative > 0.25) & (relative > 2 * search.autoregressions[0].error)):
         causes = f"it may break {guarantee}, or " * (guarantee is not None)
         notes.append(
-            "No contracting model fits this plant well: the held-out error is "
+            "No contracting model fits this plant well: the typical held-out error is "
             f"{relative.max():.0%} of the output's deviation. Check whether {causes}it is "
             "unstable, oscillates by itself, has several equilibria, or has an unmeasured input."
         )

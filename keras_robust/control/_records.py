@@ -81,6 +81,11 @@ def scaling_of(name: str, records: list[np.ndarray], is_shared: bool) -> Scaling
     return Scaling(np.nanmean(joined, axis=0), deviation)
 
 
+def lead_of(length: int) -> int:
+    """How many of a record's leading samples go to finding its first state."""
+    return min(_LEAD, length // 10)
+
+
 class Record(NamedTuple):
     u: np.ndarray
     y: np.ndarray  # Zero where it is missing.
@@ -98,7 +103,7 @@ class Data:
 
     @classmethod
     def of(cls, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> "Data":
-        leads = [min(_LEAD, len(u) // 10) for u in inputs]
+        leads = [lead_of(len(u)) for u in inputs]
         # Blocks are counted in measured samples, so that no fold falls wholly in a gap.
         counted = [
             ~np.isnan(y).all(axis=1) & (np.arange(len(y)) >= n)

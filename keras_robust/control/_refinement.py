@@ -12,7 +12,8 @@ import numpy as np
 import scipy.linalg
 
 from keras_robust.control._barrier import Barrier, Centred
-from keras_robust.control._records import FOLDS, Data
+from keras_robust.control._first_state import StatePrior
+from keras_robust.control._records import FOLDS, Data, lead_of
 from keras_robust.dynamics._program import Wiring
 from keras_robust.dynamics._sensitivities import Simulator
 from keras_robust.families._ren_arrays import ProvenREN
@@ -22,6 +23,7 @@ ACTIVATION = "tanh"
 _PROBE = 0.1  # The fraction of a step at which its curvature is measured.
 _PRIOR_SPREAD = 2.0
 _BARRIER_WEIGHT = 0.2
+_RESTARTS, _RESTART_LENGTH = 6, 3000
 
 
 def simulator_of(model: ProvenREN) -> Simulator:
@@ -48,6 +50,7 @@ class Refinement:
         self._free = np.arange(model.G.shape[1]) < self._simulator.row_lengths()[:, None]
         self._barrier = Barrier(model, supply)
         self._damping, self._caution = 0.0, 1.0
+        self._restarted: tuple[Iterate | None, float] = None, 0.0
         self._centre = model.G.copy()
         self._centre[len(model.G) - self.sizes[1] :] = 0
         self._use(data, self._barrier.centre(model), starts)
@@ -101,6 +104,45 @@ class Refinement:
     def overall(self) -> float:
         """The best iterate's relative error, over all the samples."""
         return self._mean_square(self.best, self.data.weights(FOLDS)) ** 0.5
+
+    @property
+    def states(self) -> np.ndarray:
+        """The best iterate's, along all the records."""
+        first = 1 + len(self.data.input_spread)
+        return np.vstack([z[:, first : first + self.sizes[0]] for z in self.best.signals])
+
+    @property
+    def restart_cost(self) -> float:
+        """How much the squared relative error rises if the state comes from a few leading outputs.
+
+        Training fits each first state to its whole record, so a slow state can soak up a drift that
+        the model does not explain. Held-out blocks miss that, but a user's run does not.
+        """
+        if self._restarted[0] is not self.best:
+            self._restarted = self.best, self._restart()
+        return self._restarted[1]
+
+    def _restart(self) -> float:
+        prior, G, records = StatePrior.of(self.states), self.best.model.G, self.data.records
+        weights, deviation = self.data.weights(FOLDS), max(self.overall, 1e-6)
+        edges, rise, count = np.cumsum([0, *(len(record.u) for record in records)]), 0.0, 0
+        for place in np.arange(_RESTARTS) * edges[-1] // _RESTARTS:
+            k = np.searchsorted(edges, place, "right") - 1
+            part = slice(place - edges[k], place - edges[k] + _RESTART_LENGTH)
+            parts = records[k].u, records[k].y, weights[k], self.best.errors[k]
+            (u, y, w, errors), lead = (x[part] for x in parts), lead_of(len(records[k].u))
+            if len(u) > lead > 0 and w[:lead].any():
+                start = prior.likeliest(
+                    self._simulator, G, u[:lead], y[:lead], w[:lead] / deviation
+                )
+                again = self._simulator.run(G, u, start)[0] - y
+                rise += np.sum(((again**2 - errors**2) * w**2)[lead:])
+                count += np.count_nonzero(w[lead:])
+        return max(rise, 0) / max(count, 1)
+
+    def in_use(self, error: float) -> float:
+        """One of its relative errors, as it would be in a run whose first state is estimated."""
+        return (error**2 + self.restart_cost) ** 0.5
 
     def correlation_time(self) -> float:
         """Errors that a model has not explained are correlated: this many count as one sample."""

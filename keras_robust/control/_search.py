@@ -91,7 +91,7 @@ class Search:
                 for fit in fits:
                     fit.advance(20, 5, self._deadline(share))
             finally:  # So that Ctrl-C leaves a model.
-                self._linear[fold, order] = min(fits, key=lambda fit: fit.overall)
+                self._linear[fold, order] = min(fits, key=_overall)
         return self._linear[fold, order]
 
     def _start(self, fold: int, recipe: Recipe, share: float) -> Refinement:
@@ -113,7 +113,7 @@ class Search:
         for order in sorted({*(n for n in _ORDERS if n <= most), min(most, _ORDERS[-1])}):
             # A high order is slow to refine, so it has to show promise first.
             if order <= 6 or self._from_autoregression(0, order).overall < min(errors.values()):
-                errors[order] = self._fit_linear(0, order, 0.15).overall + 1e-9
+                errors[order] = _overall(self._fit_linear(0, order, 0.15)) + 1e-9
             if self._is_past(0.15):
                 break
         # Each state must pay for its weights, as in the Bayesian information criterion. A linear
@@ -142,7 +142,9 @@ class Search:
     def _rank(self) -> None:
         """By held-out error. A larger model has to earn its size, more so if the folds disagree."""
         count = min(len(fits) for _, fits in self._entries)
-        scores = np.log([[fit.score + 1e-9 for fit in fits[:count]] for _, fits in self._entries])
+        scores = np.log(
+            [[_held_out(fit) + 1e-9 for fit in fits[:count]] for _, fits in self._entries]
+        )
         doubt = np.mean(np.std(scores - scores.mean(axis=0), axis=1)) / np.sqrt(count)
         sizes = np.log([recipe.states + recipe.neurons for recipe, _ in self._entries])
         order = np.argsort(scores.mean(axis=1) + (0.03 + 2 * doubt) * sizes, kind="stable")
@@ -207,7 +209,7 @@ class Search:
         finalists = _without_outliers(members, 2 * _OUTLIER)
         for k, fit in enumerate(finalists, start=1):
             fit.finish(self._data, self._deadline(0.7 + 0.25 * k / len(finalists)))
-            self._say(f"fit {k} of {len(finalists)} on all the samples: error {fit.overall:.3%}")
+            self._say(f"fit {k} of {len(finalists)} on all the samples: error {_overall(fit):.3%}")
 
     def results(self) -> tuple[list[Refinement], list[Refinement], list[Refinement]]:
         """The fits to average, best first. Then, for each fold, its median fit and linear model."""
@@ -227,11 +229,19 @@ class Search:
         return _without_outliers(finished, _OUTLIER), typical, linear
 
 
+def _held_out(fit: Refinement) -> float:
+    return fit.in_use(fit.score)
+
+
+def _overall(fit: Refinement) -> float:
+    return fit.in_use(fit.overall)
+
+
 def _error(fits: list[Refinement]) -> float:
-    return float(np.mean([fit.score**2 for fit in fits]) ** 0.5)
+    return float(np.mean([_held_out(fit) ** 2 for fit in fits]) ** 0.5)
 
 
 def _without_outliers(fits: list[Refinement], ratio: float) -> list[Refinement]:
     """Folds differ in difficulty, so this compares errors over all the samples."""
-    ranked = sorted(fits, key=lambda fit: fit.overall)
-    return [fit for fit in ranked if fit.overall <= ratio * ranked[len(fits) // 4].overall]
+    ranked = sorted(fits, key=_overall)
+    return [fit for fit in ranked if _overall(fit) <= ratio * _overall(ranked[len(fits) // 4])]

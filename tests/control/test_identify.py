@@ -8,8 +8,11 @@ import scipy.signal
 import keras_robust as kr
 from keras_robust.control import _refinement
 from keras_robust.control._barrier import Barrier
+from keras_robust.control._linear_start import linear_ren
+from keras_robust.control._records import Data
 from keras_robust.dynamics._program import Wiring
 from keras_robust.dynamics._sensitivities import Simulator
+from keras_robust.families._linear_system import LinearSystem
 from keras_robust.families._ren_arrays import ProvenREN
 from tests.helpers import assert_close, normal, once
 
@@ -192,3 +195,20 @@ U, Y = record(200)
 def test_bad_input(change, message):
     with pytest.raises(ValueError, match=message):
         kr.identify(**{"u": U, "y": Y} | change)
+
+
+@once
+def test_a_slow_state_that_hides_a_drift_counts_against_a_model():
+    # The second state has no input. Only the whole record tells its start from the first's.
+    system = LinearSystem(
+        np.diag([0.99, 0.999]), np.eye(2, 1) / 7, np.ones((1, 2)), np.zeros((1, 1))
+    )
+    model, u, costs = linear_ren(system, None), normal(2000, 1, dtype="float64"), []
+    for drift in (0, 3):
+        start = np.array([0.0, drift])
+        y = _refinement.simulator_of(model).run(model.G, u, start)[0] + 0.3 * normal(
+            2000, 1, seed=1
+        )
+        fit = _refinement.Refinement(model, start[None], Data.of([u], [y]), 0, None)
+        costs.append(fit.in_use(fit.overall) / fit.overall)
+    assert costs[0] < 1.001 and costs[1] > 1.05
