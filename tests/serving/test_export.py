@@ -51,9 +51,19 @@ def test_saved_models_serve_other_sizes_in_a_process_with_only_tensorflow(tmp_pa
             assert_close(y, model(x), 1e-4)
 
 
-@pytest.fixture(params=[*MAIN, "mnist"])
+def causal_chain():
+    stack = [
+        kr.SandwichConv1D(3, 3, activation="relu", padding="causal", **options)
+        for options in ({"dilation_rate": 2}, {"strides": 2}, {"dilation_rate": 4})
+    ]
+    return sequential((None, 2), *stack)
+
+
+@pytest.fixture(params=[*MAIN, "causal_chain", "mnist"])
 def case(request):
     """A model, and two inputs of different sizes."""
+    if request.param == "causal_chain":
+        return causal_chain(), [normal(1, 2, 2), normal(7, 31, 2)]
     if request.param != "mnist":
         model = model_of(request.param)
         randomize(robust_layer(model), 0.5)
@@ -71,7 +81,7 @@ def test_onnx(case, tmp_path):
     model, inputs = case
     if BACKEND == "torch" and None in model.input_shape[1:]:
         # From torch, Keras needs a fixed length or size.
-        model = sequential(inputs[1].shape[1:], model.layers[0])
+        model = sequential(inputs[1].shape[1:], *model.layers)
         if isinstance(model.layers[0], keras.layers.RNN):
             model.layers[0].build((None, *inputs[1].shape[1:]))
         inputs = [inputs[1][:1], inputs[1]]
