@@ -11,11 +11,11 @@ import keras_robust
 LOWER, UPPER, DIMENSIONS, BATCH_SIZE = 0.1, 10.0, 20, 250
 
 
-def fit_step(epochs: int) -> tuple[dict, plt.Figure]:
+def fit_step(hidden_units: list[int], epochs: int) -> tuple[dict, plt.Figure]:
     x = np.linspace(-2, 2, 1000, dtype="float32")[:, None]
-    layer = keras_robust.MonotoneLayer([32] * 4, LOWER, UPPER, bias_initializer="random_normal")
+    layer = keras_robust.MonotoneLayer(hidden_units, LOWER, UPPER, bias_initializer="random_normal")
     model = keras.Sequential([keras.Input((1,)), layer])
-    model.compile(common.one_cycle_adam(0.01, epochs), "mse")
+    model.compile(common.one_cycle_adam(0.01, epochs, beta_2=0.99), "mse")
     for _ in range(epochs):
         model.train_on_batch(x, 2 * np.sign(x))
     y = model.predict(x, batch_size=len(x), verbose=0)
@@ -54,14 +54,15 @@ def descend(model: keras.Model, start: np.ndarray, steps: int) -> np.ndarray:
 def find_minimum(rng: np.random.Generator, count: int, epochs: int) -> tuple[dict, plt.Figure]:
     x = rng.uniform(-2, 2, (count, DIMENSIONS)).astype("float32")
     y = rosenbrock(x)
-    layer = keras_robust.PLLayer([128, 128], 0.04, 16.0)
+    # A smaller lower bound fits the samples better, but pins the minimiser down less.
+    layer = keras_robust.PLLayer([128, 128], 0.2, 4.0, depth=1)
     surrogate = keras.Sequential([keras.Input((DIMENSIONS,)), layer])
     # Three hidden layers of n units hold about 2n² weights.
     hidden = [
         keras.layers.Dense(int((surrogate.count_params() / 2) ** 0.5) - 6, "relu") for _ in range(3)
     ]
     mlp = keras.Sequential([keras.Input((DIMENSIONS,)), *hidden, keras.layers.Dense(1)])
-    for model, rate in ((surrogate, 0.01), (mlp, 0.003)):
+    for model, rate in ((surrogate, 0.005), (mlp, 0.003)):
         model.compile(common.one_cycle_adam(rate, epochs * count // BATCH_SIZE), "mse")
         model.fit(
             x, y / y.std(), BATCH_SIZE, epochs, verbose=0, callbacks=[common.progress(epochs)]
@@ -87,9 +88,9 @@ def find_minimum(rng: np.random.Generator, count: int, epochs: int) -> tuple[dic
 
 def main(argv: list[str] | None = None) -> None:
     args = common.start(common.make_parser(__doc__, "invertible"), argv)
-    step, figure = fit_step(2 if args.quick else 6000)
+    step, figure = fit_step(*(([16], 2) if args.quick else ([16] * 8, 12_000)))
     common.save_figure(figure, args.out / "monotone_step.png")
-    sizes = (250, 1) if args.quick else (10_000, 60)
+    sizes = (250, 1) if args.quick else (10_000, 100)
     minimum, figure = find_minimum(np.random.default_rng(args.seed), *sizes)
     common.save_figure(figure, args.out / "rosenbrock.png")
     common.save_metrics({"step": step, "rosenbrock": minimum}, args.out)
