@@ -11,9 +11,9 @@ import keras_robust
 LOWER, UPPER, DIMENSIONS, BATCH_SIZE = 0.1, 10.0, 20, 250
 
 
-def fit_step(hidden_units: list[int], epochs: int) -> tuple[dict, plt.Figure]:
+def fit_step(epochs: int, depth: int = 8) -> tuple[dict, plt.Figure]:
     x = np.linspace(-2, 2, 1000, dtype="float32")[:, None]
-    layer = keras_robust.MonotoneLayer(hidden_units, LOWER, UPPER, bias_initializer="random_normal")
+    layer = keras_robust.MonotoneLayer([16] * depth, LOWER, UPPER, bias_initializer="random_normal")
     model = keras.Sequential([keras.Input((1,)), layer])
     model.compile(common.one_cycle_adam(0.01, epochs, beta_2=0.99), "mse")
     for _ in range(epochs):
@@ -88,7 +88,7 @@ def find_minimum(rng: np.random.Generator, count: int, epochs: int) -> tuple[dic
 
 def main(argv: list[str] | None = None) -> None:
     args = common.start(common.make_parser(__doc__, "invertible"), argv)
-    step, figure = fit_step(*(([16], 2) if args.quick else ([16] * 8, 12_000)))
+    step, figure = fit_step(2, depth=1) if args.quick else fit_step(12_000)
     common.save_figure(figure, args.out / "monotone_step.png")
     sizes = (250, 1) if args.quick else (10_000, 100)
     minimum, figure = find_minimum(np.random.default_rng(args.seed), *sizes)
