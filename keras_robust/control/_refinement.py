@@ -127,7 +127,7 @@ class Refinement:
         weights, deviation = self.data.weights(FOLDS), max(self.overall, 1e-6)
         edges, rise, count = np.cumsum([0, *(len(record.u) for record in records)]), 0.0, 0
         for place in np.arange(_RESTARTS) * edges[-1] // _RESTARTS:
-            k = np.searchsorted(edges, place, "right") - 1
+            k = int(np.searchsorted(edges, place, "right")) - 1
             part = slice(place - edges[k], place - edges[k] + _RESTART_LENGTH)
             parts = records[k].u, records[k].y, weights[k], self.best.errors[k]
             (u, y, w, errors), lead = (x[part] for x in parts), lead_of(len(records[k].u))
@@ -137,7 +137,7 @@ class Refinement:
                 )
                 again = self._simulator.run(G, u, start)[0] - y
                 rise += np.sum(((again**2 - errors**2) * w**2)[lead:])
-                count += np.count_nonzero(w[lead:])
+                count += int(np.count_nonzero(w[lead:]))
         return max(rise, 0) / max(count, 1)
 
     def in_use(self, error: float) -> float:
