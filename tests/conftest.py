@@ -18,6 +18,7 @@ def pytest_xdist_setupnodes():
     """The workers already fill the cores. They inherit this."""
     for name in ("OMP_NUM_THREADS", "TF_NUM_INTRAOP_THREADS"):
         os.environ.setdefault(name, "1")
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # It costs more than it saves on tiny ops.
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -27,7 +28,7 @@ def quick_compilation(request, tmp_path_factory):
     if keras.backend.backend() == "tensorflow":
         import tensorflow as tf
 
-        quick &= request.path.parent.name not in ("backend", "dynamics", "numerics", "serving")
+        quick &= request.path.parent.name != "serving"
         tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": quick})
     if keras.backend.backend() == "jax":
         import jax
