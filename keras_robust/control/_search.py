@@ -95,12 +95,11 @@ class Search:
         return self._linear[fold, order]
 
     def _start(self, fold: int, recipe: Recipe, share: float) -> Refinement:
-        linear, spread = self._fit_linear(fold, recipe.order, share).best, self._data.input_spread
-        states = np.vstack([z[:, 1 + len(spread) :] for z in linear.signals])
+        linear, spread = self._fit_linear(fold, recipe.order, share), self._data.input_spread
         model, change = with_neurons(
-            linear.model, states, recipe[1:], spread, self._guarantee, self._rng
+            linear.best.model, linear.states, recipe[1:], spread, self._guarantee, self._rng
         )
-        starts = change[:, 0] + linear.starts @ change[:, 1:].T
+        starts = change[:, 0] + linear.best.starts @ change[:, 1:].T
         try:
             return Refinement(model, starts, self._few, fold, self._supply)
         except np.linalg.LinAlgError:
