@@ -4,6 +4,10 @@ import importlib
 import sys
 
 _MOVED = {
+    "control._first_state": "identification.fitting._first_state",
+    "control._fit": "identification._fit",
+    "control._identify": "identification._identify",
+    "control._records": "identification.fitting._records",
     "layers._convolution": "layers.feedforward._convolution",
     "layers._dense": "layers.feedforward._dense",
     "layers._explicit_cell": "layers.recurrent._served",

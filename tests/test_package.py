@@ -6,8 +6,8 @@ from tests.helpers import BACKEND, ROOT, run_python
 
 # Imports run from later parts to earlier ones only.
 ORDER = ["_arguments", "backend", "_graph", "numerics", "dynamics", "certificates", "families"]
-ORDER += ["layers", "_margins", "losses", "metrics", "certify", "serving", "control"]
-ORDER += ["_moved", "__init__"]
+ORDER += ["layers", "_margins", "losses", "metrics", "certify", "serving"]
+ORDER += ["identification", "control", "_moved", "__init__"]
 FRAMEWORKS = {"jax", "tensorflow", "torch"}
 OPTIONAL = {"control", "llvmlite", "matplotlib", "numba", "pandas"}
 

@@ -49,6 +49,15 @@ def test_released_pickles_load():
         assert_close(model(x), y, 1e-4)
 
 
+def test_a_released_pickle_of_a_fit_loads():
+    found = pickle.loads(gzip.decompress((FOLDER / "format_2.pickle.gz").read_bytes()))
+    assert all(item is getattr(kr, name) for name, item in found["names"].items())
+    assert found["guarantees"] == [kr.Lipschitz(2), kr.Passive(0.1)] and found["verified"].ok
+    fit = found["fit"]
+    assert_close(fit.simulate(found["u"], found["y_start"]), found["run"], 1e-4)
+    assert str(fit) == found["report"] and kr.verify(fit.model)
+
+
 if __name__ == "__main__":
     for name in sys.argv[1:]:
         assert not (FOLDER / f"{name}.keras").exists()

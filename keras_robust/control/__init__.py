@@ -1,1 +1,1 @@
-"""Private: identification, linearisation, python-control and Youla controllers."""
+"""Private: linearisation, python-control and Youla controllers."""

@@ -6,14 +6,14 @@ import pytest
 import scipy.signal
 
 import keras_robust as kr
-from keras_robust.control import _refinement
-from keras_robust.control._barrier import Barrier
-from keras_robust.control._linear_start import linear_ren
-from keras_robust.control._records import Data
 from keras_robust.dynamics._program import Wiring
 from keras_robust.dynamics._sensitivities import Simulator
 from keras_robust.families._linear_system import LinearSystem
 from keras_robust.families._ren_arrays import ProvenREN
+from keras_robust.identification.fitting import _refinement
+from keras_robust.identification.fitting._barrier import Barrier
+from keras_robust.identification.fitting._linear_start import linear_ren
+from keras_robust.identification.fitting._records import Data
 from tests.helpers import assert_close, normal, once
 
 SMALL = {"state_units": 2, "neurons": 3, "verbose": False}

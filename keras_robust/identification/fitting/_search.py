@@ -12,16 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_robust.control._linear_start import (
+from keras_robust.families._linear_system import LinearSystem
+from keras_robust.families._supply import Guarantee, built_supply
+from keras_robust.identification.fitting._linear_start import (
     Autoregression,
     chain_of_lags,
     linear_ren,
     with_neurons,
 )
-from keras_robust.control._records import FOLDS, Data
-from keras_robust.control._refinement import Refinement
-from keras_robust.families._linear_system import LinearSystem
-from keras_robust.families._supply import Guarantee, built_supply
+from keras_robust.identification.fitting._records import FOLDS, Data
+from keras_robust.identification.fitting._refinement import Refinement
 
 _RACE_SAMPLES = 12_000
 _ORDERS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24)

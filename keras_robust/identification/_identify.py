@@ -8,15 +8,15 @@ import numpy as np
 
 from keras_robust import _arguments
 from keras_robust.certify._verify import verify
-from keras_robust.control._first_state import StatePrior
-from keras_robust.control._fit import Fit, keras_model
-from keras_robust.control._records import Data, Scaling, as_records, scaling_of
-from keras_robust.control._refinement import Refinement
-from keras_robust.control._search import Search
 from keras_robust.dynamics import kernel
 from keras_robust.families import _ren_arrays
 from keras_robust.families._ren_arrays import ProvenREN
 from keras_robust.families._supply import Guarantee
+from keras_robust.identification._fit import Fit, keras_model
+from keras_robust.identification.fitting._first_state import StatePrior
+from keras_robust.identification.fitting._records import Data, Scaling, as_records, scaling_of
+from keras_robust.identification.fitting._refinement import Refinement
+from keras_robust.identification.fitting._search import Search
 
 
 def identify(

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from keras_robust.control._barrier import Barrier, Centred
-from keras_robust.control._first_state import StatePrior
-from keras_robust.control._records import FOLDS, Data, lead_of
 from keras_robust.dynamics._program import Wiring
 from keras_robust.dynamics._sensitivities import Simulator
 from keras_robust.families._ren_arrays import ProvenREN
 from keras_robust.families._supply import Matrices
+from keras_robust.identification.fitting._barrier import Barrier, Centred
+from keras_robust.identification.fitting._first_state import StatePrior
+from keras_robust.identification.fitting._records import FOLDS, Data, lead_of
 
 ACTIVATION = "tanh"
 _PROBE = 0.1  # The fraction of a step at which its curvature is measured.

@@ -5,8 +5,6 @@ import dataclasses
 import numpy as np
 import scipy.linalg
 
-from keras_robust.control._barrier import Barrier
-from keras_robust.control._records import Data
 from keras_robust.dynamics._program import Wiring
 from keras_robust.dynamics._sensitivities import Simulator
 from keras_robust.families import _ren_arrays
@@ -18,6 +16,8 @@ from keras_robust.families._linear_system import (
 from keras_robust.families._recurrent import RecurrentSpec
 from keras_robust.families._ren_arrays import ProvenREN
 from keras_robust.families._supply import Guarantee, built_supply
+from keras_robust.identification.fitting._barrier import Barrier
+from keras_robust.identification.fitting._records import Data
 from keras_robust.numerics._linalg import spectral_norm
 
 _LAGS = 30

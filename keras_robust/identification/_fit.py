@@ -7,12 +7,12 @@ import keras
 import numpy as np
 
 from keras_robust import _arguments
-from keras_robust.control._first_state import StatePrior
-from keras_robust.control._records import Scaling, as_records
-from keras_robust.control._refinement import ACTIVATION, simulator_of
 from keras_robust.families import _ren_arrays
 from keras_robust.families._ren_arrays import ProvenREN
 from keras_robust.families._supply import Guarantee, built_supply
+from keras_robust.identification.fitting._first_state import StatePrior
+from keras_robust.identification.fitting._records import Scaling, as_records
+from keras_robust.identification.fitting._refinement import ACTIVATION, simulator_of
 from keras_robust.layers.recurrent._ren import REN
 from keras_robust.numerics._linalg import to_float64
 

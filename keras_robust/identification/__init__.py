@@ -1,0 +1,1 @@
+"""Private: from a log of measurements to a fitted model."""

@@ -1,0 +1,1 @@
+"""Private: fits certified models to clean, scaled records."""
