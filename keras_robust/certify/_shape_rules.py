@@ -11,6 +11,7 @@ from keras import layers
 from keras_robust.backend import impl
 from keras_robust.certify._rule import Rule
 from keras_robust.certify._signal import Flattened, Link, NoBound, Pooled, Role
+from keras_robust.layers.recurrent._delay import Delay
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._linalg import to_float64
 from keras_robust.numerics._sizes import Shape, Size
@@ -151,6 +152,13 @@ RULES: dict[type, Rule] = {
     ),
     layers.Reshape: _moves(shape=_reshaped),
     layers.Permute: _moves(shape=_permuted),
+    Delay: Rule(
+        lambda layer, shape, norm: layer.gain(norm),
+        lambda layer, shape: (shape[0], len(layer.channels)),
+        rank=2,
+        integers="moves",
+        any_norm=True,
+    ),
     layers.RepeatVector: Rule(
         lambda layer, shape: math.sqrt(layer.n),
         lambda layer, shape: (layer.n, *shape),

@@ -17,6 +17,7 @@ from keras_robust.certify._kernel_rules import dense_kernels
 from keras_robust.certify._verify import has_certificate
 from keras_robust.dynamics._program import Kind
 from keras_robust.families._stepping import Stepping
+from keras_robust.layers.recurrent._delay import Delay
 from keras_robust.numerics._activations import as_function, builtin_name, find_fault
 from keras_robust.numerics._linalg import to_float64
 from keras_robust.serving._series import naming, scale_and_offset, series
@@ -76,6 +77,8 @@ class System:
     def _add(self, layer: Any) -> None:
         if has_certificate(layer):
             layer._describe(self, "")
+        elif _graph.library_class(layer) is Delay:
+            self._delay(layer)
         elif (arrays := scale_and_offset(layer, self.outputs)) is not None:
             self._dense(np.diag(arrays[0]), arrays[1])
         elif (kind := _graph.library_class(layer)) in (keras.layers.Dense, keras.layers.Activation):
@@ -90,6 +93,21 @@ class System:
     def _dense(self, kernel: np.ndarray, bias: np.ndarray | None) -> None:
         self.outputs = kernel.shape[1]
         self._parts.append(lambda h, *_: _affine(bias, (kernel.T, h)))
+
+    def _delay(self, layer: Delay) -> None:
+        lines = [self._new_states(steps) for steps in layer.steps]
+
+        def step(h: np.ndarray, state: np.ndarray, following: np.ndarray) -> np.ndarray:
+            taps = []
+            for channel, own in zip(layer.channels, lines, strict=True):
+                line = np.vstack([h[channel], state[own]])
+                following[own] = line[:-1]
+                taps.append(line[-1])
+            return np.array(taps)
+
+        self.outputs = len(lines)
+        self._parts.append(step)
+        self._steppings.append(None)
 
     def _new_states(self, count: int) -> slice:
         self.states += count

@@ -1,62 +1,26 @@
 """What `identify` returns: a Keras model, its free run, and a report."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import keras
 import numpy as np
 
 from keras_robust import _arguments
-from keras_robust.families import _ren_arrays
 from keras_robust.families._ren_arrays import ProvenREN
-from keras_robust.families._supply import Guarantee, built_supply
+from keras_robust.identification import _report
+from keras_robust.identification._model import current_ren, taps_of
+from keras_robust.identification._start import Beginning, Priors
+from keras_robust.identification.cleaning._dead_time import delayed
+from keras_robust.identification.cleaning._gaps import interpolated, long_gaps
+from keras_robust.identification.cleaning._log import Names, Run, as_tables, channel_labels, on_grid
 from keras_robust.identification.fitting._first_state import StatePrior
-from keras_robust.identification.fitting._records import Scaling, as_records
-from keras_robust.identification.fitting._refinement import ACTIVATION, simulator_of
-from keras_robust.layers.recurrent._ren import REN
-from keras_robust.numerics._linalg import to_float64
+from keras_robust.identification.fitting._records import Scaling
+from keras_robust.identification.fitting._refinement import simulator_of
 
-
-def _affine(scale: np.ndarray, offset: np.ndarray, name: str) -> keras.layers.Layer:
-    if np.ptp(scale) == 0 or keras.config.image_data_format() == "channels_last":
-        factor = scale.tolist() if np.ptp(scale) else float(scale[0])
-        return keras.layers.Rescaling(factor, offset.tolist(), name=name, dtype="float32")
-    # Otherwise Keras would line the factors up with the channels of an image.
-    layer = keras.layers.Dense(len(scale), name=name, dtype="float32", trainable=False)
-    layer.build((None, len(scale)))
-    layer.set_weights([np.diag(scale), offset])
-    return layer
-
-
-def keras_model(
-    fitted: ProvenREN, guarantee: Guarantee | None, inputs: Scaling, outputs: Scaling
-) -> keras.Model:
-    """For a model with P = I."""
-    nu, nx, nv, ny = fitted.sizes
-    options: dict[str, Any] = {
-        "activation": ACTIVATION,
-        "polar": False,
-        "epsilon": 1e-12,
-        "seed": 0,
-    }
-    layer = REN(
-        nx, nv, ny, guarantee, return_sequences=True, name="ren", dtype="float32", **options
-    )
-    before = _affine(1 / inputs.scale, -inputs.offset / inputs.scale, "scale_inputs")
-    after = _affine(outputs.scale, outputs.offset, "scale_outputs")
-    source = keras.Input((None, nu), dtype="float32")
-    model = keras.Sequential([source, before, layer, after], name="identified")
-    direct, gram = _ren_arrays.unconvert(fitted, built_supply(guarantee, nu, ny))
-    if guarantee is not None:
-        direct |= guarantee._feedthrough_parameters(direct.pop("D22"), layer.cell.epsilon)
-    # The layer raises H's diagonal against rounding. Lowering it as much first keeps the fit.
-    for _ in range(3):
-        layer.set_direct(direct | {"X": _ren_arrays.root(gram)})
-        proof = to_float64(layer.cell._proof())
-        of_E, of_H33 = np.diag(proof["E"]) - 1, np.diag(proof["H33"]) - 1
-        excess = 2 * of_E - of_H33, 2 * (proof["Lambda"] - fitted.Lambda), of_H33
-        gram = gram - np.diag(np.concatenate(excess))
-    return model
+# In widths of the training range: how far any input may stray, and how far more than a few may.
+_FAR, _BEYOND, _FEW = 0.5, 0.1, 0.01
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -67,8 +31,13 @@ class Fit:
         model: A Keras model from inputs of shape `(batch, time, channels)` to outputs.
         held_out_rmse: For each output, the free-run error on samples that were not fitted.
         linear_rmse: The same, for the linear model that the fit started from.
-        linear: That model's `(A, B, C, D)`, between deviations from the means.
-        notes: Reasons to distrust the fit, if there are any.
+        linear: That model's `(A, B, C, D)`, between deviations from the means. Its last states
+            hold any dead time.
+        notes: What was done to the log, and reasons to distrust the fit. A clean log has none.
+        input_names, output_names: The channels' names, if they came as pandas objects.
+        sample_time: In seconds for an index of dates or durations, and otherwise as it was given.
+        input_effects: Of shape (outputs, inputs): how much each output moves in the log because of
+            each input, as a share of its deviation.
     """
 
     model: keras.Model
@@ -80,63 +49,110 @@ class Fit:
     _scalings: tuple[Scaling, Scaling]
     _states: StatePrior
     _is_flat: bool
+    # A fit that an earlier release pickled has none of these, and gets the defaults.
+    input_names: Names = None
+    output_names: Names = None
+    sample_time: float | None = None
+    input_effects: np.ndarray | None = None
+    _input_range: np.ndarray | None = None  # The least values, and the largest.
+    _priors: Priors | None = None
+
+    @property
+    def delays(self) -> tuple[int, ...]:
+        """Each input's dead time in samples, or its shortest if the outputs differ in that."""
+        taps, count = taps_of(self.model), len(self._scalings[0].scale)
+        return tuple(min(tap.delay for tap in taps if tap.channel == k) for k in range(count))
 
     @property
     def poles(self) -> np.ndarray:
-        """The linear model's poles, slowest first."""
-        poles = np.linalg.eigvals(self.linear[0])
+        """The linear model's poles, slowest first, without those of its dead time."""
+        order = len(self.linear[0]) - sum(tap.delay for tap in taps_of(self.model))
+        poles = np.linalg.eigvals(self.linear[0][:order, :order])
         return poles[np.argsort(-abs(poles), kind="stable")]
 
     def simulate(self, u: Any, y_start: Any = None) -> Any:
-        """Returns the free run of `model`, with one output for each sample of `u`.
+        """Returns the free run of `model`, with one output for each row of `u`.
+
+        It warns if an input is missing, or far outside the range that was fitted.
 
         Args:
-            u: Inputs, as for `identify`: one record, or a list of them.
-            y_start: The first few measured outputs of each record, from which its first state is
-                estimated. NaN marks a missing one. By default the state is zero, as in `model`.
+            u: Inputs, as for `identify`: one record, or a list of them. A DataFrame's columns are
+                matched by name, and a time index must have the fit's sample time.
+            y_start: The first few measured outputs of each record. They set its first state, the
+                inputs still under way in a dead time, and the level of an output that drifts. NaN
+                marks a missing one. By default the run starts from zero, as in `model`.
         """
-        inputs, several = as_records("u", u)
-        starts: list[Any] = [None] * len(inputs)
-        if y_start is not None:
-            starts = as_records("y_start", y_start, allow_missing=True)[0]
-            if len(starts) != len(inputs):
-                raise _arguments.refuse("len(y_start)", len(starts), f"{len(inputs)}, as for `u`")
-        layer = self.model.get_layer("ren")
-        G = _ren_arrays.joined(to_float64(layer.explicit())._asdict())
-        current = ProvenREN(G, np.eye(layer.cell.state_units), np.ones(layer.cell.neurons))
-        runs = [self._run(current, *pair) for pair in zip(inputs, starts, strict=True)]
-        return runs if several else runs[0]
+        runs, several = self._read(u, y_start, "y_start")
+        current, found = current_ren(self.model), []
+        for run in runs:
+            y = self._free_run(current, run)
+            y[long_gaps(run.u)] = np.nan
+            found.append(y[run.rows, 0] if self._is_flat else y[run.rows])
+        return found if several else found[0]
 
-    def _run(self, current: ProvenREN, u: np.ndarray, y_start: np.ndarray | None) -> np.ndarray:
-        (nu, nx, _, ny), simulator = current.sizes, simulator_of(current)
-        if u.shape[1] != nu:
-            raise _arguments.refuse("u.shape", u.shape, f"(samples, {nu})")
-        u, state = self._scalings[0].remove(u), np.zeros(nx)
-        if y_start is not None:
-            if y_start.shape[1] != ny or len(y_start) > len(u):
-                raise _arguments.refuse("y_start.shape", y_start.shape, f"(at most {len(u)}, {ny})")
-            state = self._first_state(current, u[: len(y_start)], y_start)
-        y = self._scalings[1].restore(simulator.run(current.G, u, state)[0])
-        return y[:, 0] if self._is_flat else y
+    def _read(self, u: Any, y: Any, y_name: str) -> tuple[list[Run], bool]:
+        """Each record on its grid, with NaN for the outputs that were not given."""
+        (inputs, several), counts = as_tables("u", u, self.input_names), self.linear[3].shape
+        outputs: list[Any] = [None] * len(inputs)
+        if y is not None:
+            outputs = as_tables(y_name, y, self.output_names)[0]
+            if len(outputs) != len(inputs):
+                raise _arguments.refuse(
+                    f"len({y_name})", len(outputs), f"{len(inputs)}, as for `u`"
+                )
+        runs = []
+        for of_u, of_y in zip(inputs, outputs, strict=True):
+            rows = len(of_u.values)
+            if of_u.values.shape[1] != counts[1]:
+                raise _arguments.refuse("u.shape", of_u.values.shape, f"(samples, {counts[1]})")
+            if of_y and (of_y.values.shape[1] != counts[0] or len(of_y.values) > rows):
+                expected = f"(at most {rows}, {counts[0]})"
+                raise _arguments.refuse(f"{y_name}.shape", of_y.values.shape, expected)
+            runs.append(on_grid(of_u, of_y, self.sample_time, only_at_inputs=True))
+            self._check_inputs(runs[-1])
+        return runs, several
 
-    def _first_state(self, current: ProvenREN, u: np.ndarray, y: np.ndarray) -> np.ndarray:
-        outputs = self._scalings[1]
-        weights = (
-            ~np.isnan(y) * outputs.scale / np.maximum(self.held_out_rmse, 1e-6 * outputs.scale)
-        )
-        scaled = np.nan_to_num(outputs.remove(y))
-        return self._states.likeliest(simulator_of(current), current.G, u, scaled, weights)
+    def _check_inputs(self, run: Run) -> None:
+        labels = channel_labels("input", self.input_names, run.u.shape[1])
+        if (empty := np.isnan(run.u).all(axis=0)).any():
+            raise ValueError(
+                f"Expected `u` to have values. Received: only NaN in {labels[empty.argmax()]}"
+            )
+        if (missing := np.isnan(run.u).any(axis=1)).any():
+            warnings.warn(
+                f"The inputs miss {missing.sum():,} of their samples, first at "
+                f"{run.place(int(missing.argmax()))}. They were filled with straight lines, so the "
+                "outputs just after a gap may be off. Within a long gap they are NaN.",
+                stacklevel=4,
+            )
+        if self._input_range is None:
+            return
+        for label, values, (low, high) in zip(labels, run.u.T, self._input_range.T, strict=True):
+            values = values[~np.isnan(values)]
+            excess = np.maximum(low - values, values - high) / (high - low)
+            if excess.max() > _FAR or np.mean(excess > _BEYOND) > _FEW:
+                warnings.warn(
+                    f"The {label} ranges from {values.min():.4g} to {values.max():.4g}, far "
+                    f"outside the range that was fitted, {low:.4g} to {high:.4g}. The model knows "
+                    "nothing of the plant there.",
+                    stacklevel=4,
+                )
+
+    def _beginning(self, current: ProvenREN, run: Run, count: int) -> Beginning:
+        """As the first `count` samples' outputs tell it."""
+        (of_u, of_y), taps = self._scalings, taps_of(self.model)
+        tapped = delayed(of_u.remove(interpolated(run.u)), taps)
+        if not count:
+            return Beginning(np.zeros(len(current.P)), tapped, np.zeros(len(of_y.scale)))
+        noise, none = np.maximum(self.held_out_rmse / of_y.scale, 1e-6), np.zeros(0)
+        priors = self._priors or Priors(self._states, noise, none, none, none)
+        return priors.likeliest(current, taps, tapped, of_y.remove(run.y[:count]))
+
+    def _free_run(self, current: ProvenREN, run: Run) -> np.ndarray:
+        measured = np.flatnonzero(~np.isnan(run.y).all(axis=1))
+        state, tapped, level = self._beginning(current, run, measured.max(initial=-1) + 1)
+        scaled = simulator_of(current).run(current.G, tapped, state)[0]
+        return self._scalings[1].restore(scaled + level)
 
     def __repr__(self) -> str:
-        table = [("output", "linear model", "nonlinear model")]
-        errors = enumerate(zip(self.linear_rmse, self.held_out_rmse, strict=True))
-        table += [(str(k), f"{a:.4g}", f"{b:.4g}") for k, (a, b) in errors]
-        poles = [
-            f"{p.real:.4f}" + (f" ± {p.imag:.4f}j" if p.imag else "")
-            for p in self.poles
-            if p.imag >= 0
-        ]
-        lines = [self._summary, "Free-run RMSE on held-out samples:"]
-        lines += [f"  {a:<8}{b:<15}{c}" for a, b, c in table]
-        lines.append(f"Poles of the linear model: {', '.join(poles)}")
-        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
+        return _report.as_text(self)

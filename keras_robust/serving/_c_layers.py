@@ -18,6 +18,7 @@ from keras_robust.certify._signal import Link, Slopes
 from keras_robust.certify._verify import certificate_of, has_certificate
 from keras_robust.dynamics._program import Kind
 from keras_robust.families._stepping import ROUNDING, Stepping
+from keras_robust.layers.recurrent._delay import Delay
 from keras_robust.numerics._activations import builtin_name
 from keras_robust.numerics._linalg import spectral_norm, to_float64
 from keras_robust.serving._c_text import ACTIVATIONS, Source, plain
@@ -58,6 +59,8 @@ class Writer:
             self._activate(f"{name}_out", layer.activation)
         elif (arrays := scale_and_offset(layer, self.size)) is not None:
             self._scale(name, *arrays)
+        elif kind is Delay:
+            self._delay(name, layer)
         elif kind is layers.Activation:
             self._activate(name, layer.activation)
         elif kind is layers.Softmax and layer.axis == -1:
@@ -117,6 +120,19 @@ class Writer:
         )
         self._map(name, "{{}} * {}[i] + {}[i]".format(*names))
         self._extend([factor], abs(factor).max())
+
+    def _delay(self, name: str, layer: Delay) -> None:
+        body = self.source.body
+        self.source.array(name, len(layer.steps))
+        for k, (channel, steps) in enumerate(zip(layer.channels, layer.steps, strict=True)):
+            line, given = f"state->{name}_{k}", f"{self.signal}[{channel}]"
+            body.append(f"{name}[{k}] = {f'{line}[{steps - 1}]' if steps else given};")
+            if steps:
+                self.source.states[f"{name}_{k}"] = steps
+                body.append(f"for (int i = {steps - 1}; i > 0; --i) {line}[i] = {line}[i - 1];")
+                body.append(f"{line}[0] = {given};")
+        self.signal, self.size = name, len(layer.steps)
+        self._extend(None, layer.gain(2))
 
     def function_for(self, activation: Any) -> str:
         """A C expression with `{}` for its argument."""

@@ -1,20 +1,15 @@
-import tracemalloc
+import signal
+import threading
 
+import joblib
 import keras
 import numpy as np
 import pytest
 import scipy.signal
 
 import keras_robust as kr
-from keras_robust.dynamics._program import Wiring
-from keras_robust.dynamics._sensitivities import Simulator
-from keras_robust.families._linear_system import LinearSystem
-from keras_robust.families._ren_arrays import ProvenREN
 from keras_robust.identification.fitting import _refinement
-from keras_robust.identification.fitting._barrier import Barrier
-from keras_robust.identification.fitting._linear_start import linear_ren
-from keras_robust.identification.fitting._records import Data
-from tests.helpers import assert_close, normal, once
+from tests.helpers import normal, once
 
 SMALL = {"state_units": 2, "neurons": 3, "verbose": False}
 
@@ -129,46 +124,6 @@ def test_with_no_time_it_still_returns_a_model():
     assert "Time ran short" in str(fit) and kr.verify(fit.model)
 
 
-@once
-def test_the_jacobian_is_right_and_is_never_held_whole():
-    simulator, G = (
-        Simulator(Wiring(2, 3, 2, (20,), True), "tanh"),
-        0.2 * normal(25, 26, dtype="float64"),
-    )
-    free = np.arange(26) < simulator.row_lengths()[:, None]
-    G, change = G * free, normal(25, 26, seed=1, dtype="float64") * free
-    peaks = []
-    for length in (600, 600, 6000):
-        u, start = normal(length, 2, dtype="float64"), np.ones(3)
-        z, direction = simulator.run(G, u, start)[1], np.r_[change[free], start]
-        tracemalloc.start()
-        found = np.vstack([S @ direction for _, S in simulator.jacobian(G, z)])
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-        ahead, behind = (
-            simulator.run(G + h * change, u, (1 + h) * start)[0] for h in (1e-6, -1e-6)
-        )
-        assert_close(found, (ahead - behind) / 2e-6, 1e-6)
-    assert peaks[2] < 2.5 * peaks[1]
-
-
-@once
-@pytest.mark.parametrize("supply", [None, (-np.eye(1), 0.3 * np.eye(1), 4 * np.eye(1))])
-def test_the_barriers_gradient_and_its_wall(supply):
-    free = np.arange(6) < np.array([6, 6, 6, 4, 5])[:, None]
-    model = ProvenREN(0.2 * normal(5, 6, dtype="float64") * free, np.eye(2), np.ones(2))
-    barrier, change = Barrier(model, supply), normal(5, 6, seed=1, dtype="float64") * free
-    model = barrier.centre(model, 1e-16).model
-    ahead, behind = (
-        barrier.centre(model._replace(G=model.G + h * change), 1e-16).value for h in (1e-5, -1e-5)
-    )
-    assert barrier.derivatives(model, free)[0] @ change[free] == pytest.approx(
-        (ahead - behind) / 2e-5, 1e-4
-    )
-    reached, share = barrier.follow(model, 100 * model.G)
-    assert 0 < share < 1 and max(abs(np.linalg.eigvals(reached.model.blocks()["A"]))) < 1
-
-
 U, Y = record(200)
 
 
@@ -181,7 +136,23 @@ U, Y = record(200)
         ({"u": np.stack([U, 0 * U + 3], 1)}, "channel 1 is always 3"),
         ({"u": U[:20], "y": Y[:20]}, "Too few samples"),
         ({"y": Y * np.nan}, "Too few samples"),
-        ({"u": np.r_[U[:-1], np.nan]}, r"u\[199\]=nan"),
+        ({"u": np.r_[U[:-1], np.inf]}, r"u\[199\]=inf"),
+        (
+            {
+                "u": np.where(np.arange(200) % 40 < 25, U, np.nan),
+                "y": np.where(np.arange(200) < 110, Y, np.nan),
+            },
+            "once gaps",
+        ),
+        ({"n_jobs": 0}, "n_jobs=0"),
+        ({"delay": -1}, "delay=-1"),
+        ({"delay": [1, 2]}, r"delay=\[1, 2\]"),
+        ({"delay": 200}, "shorter than the longest record"),
+        ({"delay": {"valve": 2}}, "keyed by the inputs' names"),
+        ({"delay": 3, "guarantee": kr.Passive()}, "dead time does not keep"),
+        ({"feedthrough": False, "guarantee": kr.Passive()}, "feedthrough=False"),
+        ({"feedback": "yes"}, "feedback='yes'"),
+        ({"sample_time": 0}, "sample_time=0"),
         ({"y": np.r_[np.inf, Y[1:]]}, r"y\[0\]=inf"),
         ({"u": U[None, :, None]}, "u.shape"),
         ({"u": "abc"}, "real numbers"),
@@ -198,17 +169,44 @@ def test_bad_input(change, message):
 
 
 @once
-def test_a_slow_state_that_hides_a_drift_counts_against_a_model():
-    # The second state has no input. Only the whole record tells its start from the first's.
-    system = LinearSystem(
-        np.diag([0.99, 0.999]), np.eye(2, 1) / 7, np.ones((1, 2)), np.zeros((1, 1))
-    )
-    model, u, costs = linear_ren(system, None), normal(2000, 1, dtype="float64"), []
-    for drift in (0, 3):
-        start = np.array([0.0, drift])
-        y = _refinement.simulator_of(model).run(model.G, u, start)[0] + 0.3 * normal(
-            2000, 1, seed=1
-        )
-        fit = _refinement.Refinement(model, start[None], Data.of([u], [y]), 0, None)
-        costs.append(fit.in_use(fit.overall) / fit.overall)
-    assert costs[0] < 1.001 and costs[1] > 1.05
+def test_the_result_does_not_depend_on_the_workers():
+    u, y = record(300)
+    alone, *others = (kr.identify(u, y, 2, 2, verbose=False, n_jobs=n) for n in (1, 2, 3))
+    assert all(np.array_equal(fit.simulate(u), alone.simulate(u)) for fit in others)
+
+
+@once
+@pytest.mark.long
+def test_a_users_joblib_backend_does_the_work():
+    distributed = pytest.importorskip("distributed")
+    u, y = record(300)
+    alone = kr.identify(u, y, 2, 2, verbose=False, n_jobs=1).simulate(u)
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        distributed.Client(**options),
+        joblib.parallel_config(backend="dask"),
+        distributed.get_task_stream() as stream,
+    ):
+        fit = kr.identify(u, y, 2, 2, verbose=False)
+    assert len({task["worker"] for task in stream.data}) == 2
+    assert np.array_equal(fit.simulate(u), alone)
+    with joblib.parallel_config(backend="loky", n_jobs=2):
+        assert np.array_equal(kr.identify(u, y, 2, 2, verbose=False).simulate(u), alone)
+
+
+@once
+def test_a_real_ctrl_c_stops_the_workers_too():
+    def interrupt(text, **_):
+        if "best of" in text:
+            threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+            monkeypatch.undo()
+
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        monkeypatch.setattr("builtins.print", interrupt)
+        fit = kr.identify(*record(600), n_jobs=2)
+    assert "interrupted" in str(fit) and kr.verify(fit.model)

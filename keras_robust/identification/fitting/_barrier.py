@@ -13,102 +13,95 @@ import scipy.linalg
 from keras_robust.families._ren_arrays import MARGIN, ProvenREN
 from keras_robust.families._supply import Matrices
 
+_NEWTON_STEPS = 30
+
 
 class Centred(NamedTuple):
     model: ProvenREN
     value: float
 
 
+class _Solved(NamedTuple):
+    centred: Centred
+    rows: np.ndarray
+    root: np.ndarray  # Z's Cholesky factor, in the lower triangle.
+    hessian_root: np.ndarray
+
+
 class Barrier:
+    """`_compiled.py` says how the form is written as rows and terms."""
+
     def __init__(self, start: ProvenREN, supply: Matrices | None) -> None:
         nu, nx, nv, ny = start.sizes
-        # The form is in (u, x, w), or without a guarantee in (x, w).
+        # The form is in (u, x, w), or without a guarantee in (x, w). P's own block comes last.
         self._supply, self._first = supply, 1 if supply else 1 + nu
-        self._u, self._x, self._w = np.split(
-            np.eye(1 + nu + nx + nv)[1:, self._first :], [nu, nu + nx]
-        )
+        self._units = np.eye(1 + nu + nx + nv + nx)[:, self._first :]
+        _, self._u, self._x, self._w, self._own = np.split(self._units, np.cumsum([1, nu, nx, nv]))
         self._rows = slice(ny), slice(ny, ny + nx), slice(ny + nx, None)
-        pairs = np.triu_indices(nx)
-        self._basis = np.zeros((len(pairs[0]), nx, nx))
-        self._basis[np.arange(len(pairs[0])), *pairs] = 1
-        self._basis += self._basis.swapaxes(1, 2)
+        self._pairs = np.triu_indices(nx)
+        terms, factors = [], []
+        for k, (i, j) in enumerate(np.transpose(self._pairs).tolist()):
+            # xᵀPx − x⁺ᵀPx⁺ is (x − x⁺)ᵀP(x + x⁺), in which a slow mode does not cancel.
+            terms += [(k, i, nx + j), (k, j, nx + i), (k, 2 * nx + i, 2 * nx + j)]
+            factors += [0.25, 0.25, 0.5] if i == j else [0.5, 0.5, 1.0]
+        terms += [(len(self._pairs[0]) + k, 3 * nx + k, 3 * nx + nv + k) for k in range(nv)]
+        self._terms, self._factors = np.array(terms, "int64"), np.array(factors + [1.0] * nv)
         # Each direction of the first P and Λ costs about what the barrier gains by it.
-        self._costs = 2 * np.linalg.inv(start.P), 1 / start.Lambda
+        of_P = 2 * np.linalg.inv(start.P) * (2 - np.eye(nx))
+        self._costs = np.concatenate([of_P[self._pairs], 1 / start.Lambda])
 
-    def _form(self, model: ProvenREN) -> np.ndarray:
-        Y, F, V = (model.G[rows, self._first :] for rows in self._rows)
-        half = self._w.T * model.Lambda @ ((1 - MARGIN) * self._w - V)
-        Z = (1 - 2 * MARGIN) * self._x.T @ model.P @ self._x - F.T @ model.P @ F + half + half.T
-        if self._supply is None:
-            return Z
-        (Q, S, R), u = self._supply, self._u
-        return Z + Y.T @ Q @ Y + u.T @ S @ Y + Y.T @ S.T @ u + u.T @ R @ u
+    def _solve(self, model: ProvenREN, steps: int, tolerance: float) -> _Solved:
+        from keras_robust.identification.fitting import _compiled
+
+        G = model.G @ self._units[: model.G.shape[1]]
+        (Y, F, V), x = (G[rows] for rows in self._rows), (1 - 2 * MARGIN) ** 0.5 * self._x
+        rows = np.concatenate([x - F, x + F, self._own, self._w, (1 - MARGIN) * self._w - V])
+        constant = np.zeros((G.shape[1],) * 2)
+        if self._supply is not None:
+            (Q, S, R), u = self._supply, self._u
+            constant = Y.T @ Q @ Y + u.T @ S @ Y + Y.T @ S.T @ u + u.T @ R @ u
+        theta = np.concatenate([model.P[self._pairs], model.Lambda])
+        root, hessian_root = np.empty_like(constant), np.empty((len(theta),) * 2)
+        form = constant, np.ascontiguousarray(rows), self._terms, self._factors, self._costs
+        value = _compiled.centre(*form, theta, root, hessian_root, steps, tolerance)
+        if np.isnan(value):
+            raise np.linalg.LinAlgError("The barrier's Hessian is singular.")
+        P, count = np.empty_like(model.P), len(self._pairs[0])
+        P[self._pairs] = P[self._pairs[::-1]] = theta[:count]
+        value = value if theta[count:].min(initial=1) > 0 else np.inf
+        centred = Centred(ProvenREN(model.G, P, theta[count:]), value)
+        return _Solved(centred, rows, root, hessian_root)
 
     def value(self, model: ProvenREN) -> float:
         """Infinite unless the model's own P and Λ prove it."""
-        try:
-            roots = [
-                np.linalg.cholesky(matrix).diagonal() for matrix in (self._form(model), model.P)
-            ]
-        except np.linalg.LinAlgError:
-            return np.inf
-        cost = np.sum(self._costs[0] * model.P) + self._costs[1] @ model.Lambda
-        value = cost - 2 * np.log(np.concatenate(roots)).sum()
-        return value if np.isfinite(value) and np.all(model.Lambda > 0) else np.inf
-
-    def _proof_derivatives(self, model: ProvenREN) -> tuple[np.ndarray, ...]:
-        """Z's whitener W, each W dZ Wᵀ as a row, and the gradient and Hessian in (P, Λ)."""
-        W, of_P = (np.linalg.inv(np.linalg.cholesky(m)) for m in (self._form(model), model.P))
-        _, F, V = (model.G[rows, self._first :] @ W.T for rows in self._rows)
-        x, w = self._x @ W.T, self._w @ W.T
-        halves = w[:, :, None] * ((1 - MARGIN) * w - V)[:, None]
-        by_P = (1 - 2 * MARGIN) * x.T @ self._basis @ x - F.T @ self._basis @ F
-        changes = np.concatenate([by_P, halves + halves.swapaxes(1, 2)])
-        own, count = of_P @ self._basis @ of_P.T, len(self._basis)
-        costs = np.sum(self._costs[0] * self._basis, (1, 2)) - np.trace(own, axis1=1, axis2=2)
-        gradient = np.concatenate([costs, self._costs[1]]) - np.trace(changes, axis1=1, axis2=2)
-        changes, own = changes.reshape(len(changes), -1), own.reshape(count, -1)
-        hessian = changes @ changes.T
-        hessian[:count, :count] += own @ own.T
-        return W, changes, gradient, hessian * (1 + 1e-12 * np.eye(len(hessian)))
-
-    def _shifted(self, model: ProvenREN, step: np.ndarray) -> ProvenREN:
-        count = len(self._basis)
-        return ProvenREN(
-            model.G,
-            model.P + np.tensordot(step[:count], self._basis, 1),
-            model.Lambda + step[count:],
-        )
+        return self._solve(model, 0, 0.0).centred.value
 
     def centre(self, model: ProvenREN, tolerance: float = 0.03) -> Centred:
         """By Newton's method, from a P and Λ that already work."""
-        value = self.value(model)
-        for _ in range(30):
-            *_, gradient, hessian = self._proof_derivatives(model)
-            step = -scipy.linalg.cho_solve(scipy.linalg.cho_factor(hessian), gradient)
-            decrement = np.sqrt(max(-gradient @ step, 0))
-            for share in (1, 0.5, 1 / (1 + decrement)):
-                if (lower := self.value(trial := self._shifted(model, share * step))) < value:
-                    model, value = trial, lower
-                    break
-            if decrement**2 < tolerance:
-                break
-        return Centred(model, value)
+        centred = self._solve(model, _NEWTON_STEPS, tolerance).centred
+        if centred.value == np.inf:
+            raise np.linalg.LinAlgError("The model's own P and Λ do not prove it.")
+        return centred
 
     def derivatives(self, model: ProvenREN, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and a Gauss–Newton Hessian in G's free entries, as the centre follows."""
-        W, by_proof, _, hessian = self._proof_derivatives(model)
-        Y, F, _ = (model.G[rows, self._first :] for rows in self._rows)
+        from keras_robust.identification.fitting import _compiled
+
+        solved, b = self._solve(model, 1, np.inf), self._units[: model.G.shape[1]]
+        Y, F, _ = (model.G[rows] @ b for rows in self._rows)
         of_Y = 0 * Y if self._supply is None else self._supply[0] @ Y + self._supply[1].T @ self._u
         # An entry of G changes Z by a bᵀ + b aᵀ, where a goes with its row and b with its column.
-        a = np.vstack([of_Y, -model.P @ F, -model.Lambda[:, None] * self._w]) @ W.T
-        b = np.pad(W.T, [(self._first, 0), (0, 0)])
-        rows, columns = np.nonzero(free)
-        ab = (a @ b.T)[np.ix_(rows, columns)]
-        direct = (a @ a.T)[np.ix_(rows, rows)] * (b @ b.T)[np.ix_(columns, columns)] + ab * ab.T
-        cross = 2 * (a @ by_proof.reshape(-1, len(W), len(W)) @ b.T)[:, free]
-        absorbed = cross.T @ scipy.linalg.cho_solve(scipy.linalg.cho_factor(hessian), cross)
-        return -2 * np.diag(ab), 2 * direct - absorbed
+        a = np.vstack([of_Y, -model.P @ F, -model.Lambda[:, None] * self._w])
+        a, b, own = (_whitened(solved.root, rows.T).T for rows in (a, b, solved.rows))
+        (rows, columns), (owners, first, second) = np.nonzero(free), self._terms.T
+        with_a, with_b = (own @ a.T)[:, rows], (own @ b.T)[:, columns]
+        by_term = with_a[first] * with_b[second] + with_a[second] * with_b[first]
+        starts = np.flatnonzero(np.diff(owners, prepend=-1))
+        cross = np.add.reduceat(2 * self._factors[:, None] * by_term, starts)
+        absorbed, ab = _whitened(solved.hessian_root, cross), a @ b.T
+        curvature = absorbed.T @ absorbed
+        _compiled.curvature(a @ a.T, ab, b @ b.T, rows.copy(), columns.copy(), curvature)
+        return -2 * ab[free], curvature
 
     def follow(self, model: ProvenREN, G: np.ndarray) -> tuple[Centred, float]:
         """Moves the weights toward G in proven steps, centring as it goes. Says how far it got."""
@@ -118,15 +111,21 @@ class Barrier:
             stride = min(stride, 1 - done)
             proof = model.P + stride * of_P, model.Lambda * np.exp(stride * of_Lambda)
             trial = ProvenREN(start + (done + stride) * (G - start), *proof)
-            if self.value(trial) == np.inf:
+            is_last = done + stride > 1 - 1e-9
+            centred = self._solve(trial, _NEWTON_STEPS, 0.03 if is_last else 0.3).centred
+            if centred.value == np.inf:
                 stride /= 2
                 continue
-            if done + stride > 1 - 1e-9:
-                return self.centre(trial), 1.0
-            trial = self.centre(trial, 0.3).model
+            if is_last:
+                return centred, 1.0
+            trial = centred.model
             of_P, of_Lambda = (
                 (trial.P - model.P) / stride,
                 np.log(trial.Lambda / model.Lambda) / stride,
             )
             model, done, stride = trial, done + stride, 2 * stride
         return self.centre(model), done
+
+
+def _whitened(root: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return scipy.linalg.solve_triangular(root, columns, lower=True, check_finite=False)

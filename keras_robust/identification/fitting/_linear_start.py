@@ -34,14 +34,15 @@ class Autoregression:
     error: np.ndarray  # Of each channel, one step ahead.
 
     @classmethod
-    def fit(cls, data: Data, fold: int) -> "Autoregression":
+    def fit(cls, data: Data, fold: int, feedthrough: bool = True) -> "Autoregression":
         """By least squares, on all but one fold."""
         nu, ny = len(data.input_spread), len(data.output_spread)
         typical = int(np.median([len(record.u) for record in data.records]))
         lags = max(min(_LAGS, len(data) // (6 * (nu + ny)), typical // 2), 1)
         width = 1 + (lags + 1) * (nu + ny)
         gram, rows = np.zeros((width, width)), 0
-        for u, y, known, folds in data.records:
+        for record in data.records:
+            u, y, known, folds = record.u, record.y, record.known, record.folds
             # Gaps are bridged here only: this model is just a start.
             steps = np.arange(len(y))
             if len(y) <= lags or not known.any(axis=0).all():
@@ -54,6 +55,8 @@ class Autoregression:
                 block = windows[part].swapaxes(1, 2).reshape(len(part), width - 1)
                 block = np.hstack([block, np.ones((len(part), 1))])
                 gram, rows = gram + block.T @ block, rows + len(part)
+        if not feedthrough:
+            gram[ny : ny + nu] = gram[:, ny : ny + nu] = 0
         ridge = (1e-9 * rows + 1e-9) * np.eye(width - ny)
         solution = np.linalg.solve(gram[ny:, ny:] + ridge, gram[ny:, :ny])
         squares = np.diag(gram[:ny, :ny] - gram[:ny, ny:] @ solution) / max(rows - width, 1)
@@ -90,7 +93,7 @@ class Autoregression:
         return LinearSystem(A, B, C, D)
 
 
-def chain_of_lags(data: Data, fold: int, order: int) -> LinearSystem:
+def chain_of_lags(data: Data, fold: int, order: int, feedthrough: bool = True) -> LinearSystem:
     """Equal lags in series, with the pole and the outputs that best fit the free run.
 
     It suits smooth inputs and slow plants, where an autoregression mostly fits the noise.
@@ -103,6 +106,7 @@ def chain_of_lags(data: Data, fold: int, order: int) -> LinearSystem:
         simulator = Simulator(Wiring(nu, order, 0, (0,), triangular=True), "tanh")
         G = np.hstack([np.zeros((order, 1)), B, A])
         z = np.vstack([simulator.run(G, record.u, np.zeros(order))[1] for record in data.records])
+        z[:, 1 : 1 + nu] *= feedthrough
         rows = np.array(
             [
                 np.linalg.lstsq(z * w[:, None], x * w, 1e-4)[0]
@@ -147,6 +151,22 @@ def linear_ren(system: LinearSystem, guarantee: Guarantee | None) -> ProvenREN:
     return ProvenREN(G, (P + P.T) / 2, np.zeros(0))
 
 
+def free_entries(sizes: tuple[int, int, int, int], feedthrough: bool) -> np.ndarray:
+    """Which entries of G are fitted. The others stay zero.
+
+    With no feedthrough, the output reads only the first third of the neurons, and those do not
+    read the input.
+    """
+    nu, nx, nv, ny = sizes
+    free = np.ones((ny + nx + nv, 1 + nu + nx + nv), bool)
+    free[ny + nx :, 1 + nu + nx :] = np.tri(nv, k=-1, dtype=bool)
+    if not feedthrough:
+        blind = (nv + 1) // 3
+        free[:ny, 1 : 1 + nu] = free[ny + nx : ny + nx + blind, 1 : 1 + nu] = False
+        free[:ny, 1 + nu + nx + blind :] = False
+    return free
+
+
 def with_neurons(
     linear: ProvenREN,
     states: np.ndarray,
@@ -154,6 +174,7 @@ def with_neurons(
     input_spread: np.ndarray,
     guarantee: Guarantee | None,
     rng: np.random.Generator,
+    feedthrough: bool = True,
 ) -> tuple[ProvenREN, np.ndarray]:
     """Adds states and neurons that read the others, and that nothing reads yet.
 
@@ -161,6 +182,7 @@ def with_neurons(
         linear, states: A linear model, and its states along the data.
         sizes: The states and neurons to end with.
         input_spread, guarantee, rng: Each input's deviation, the guarantee, and the generator.
+        feedthrough: Whether the input may reach the output within a step.
 
     Returns:
         The REN, whose old states are centred and white, and the affine map [t T] to those.
@@ -188,6 +210,7 @@ def with_neurons(
     blocks = wider.blocks() | {"bx": bx, "by": m["by"] + m["C2"] @ mean, "C1": C1, "D12": D12}
     blocks |= {"B1": np.zeros((nx, nv)), "D21": np.zeros((ny, nv)), "D11": np.zeros((nv, nv))}
     G = _ren_arrays.joined(blocks | {"bv": _NEURON_SPREAD * rng.normal(size=nv)})
+    G *= free_entries((nu, nx, nv, ny), feedthrough)
     supply = built_supply(guarantee, nu, ny)
     for multiplier in np.geomspace(1, 1e-15, 50) * spectral_norm(wider.P):
         model = ProvenREN(G, wider.P, np.full(nv, multiplier))

@@ -5,10 +5,11 @@ but they crawl where a mode is slow. Geodesic acceleration is due to Transtrum &
 """
 
 import contextlib
-import time
+import copy
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 import scipy.linalg
 
 from keras_robust.dynamics._program import Wiring
@@ -17,12 +18,18 @@ from keras_robust.families._ren_arrays import ProvenREN
 from keras_robust.families._supply import Matrices
 from keras_robust.identification.fitting._barrier import Barrier, Centred
 from keras_robust.identification.fitting._first_state import StatePrior
+from keras_robust.identification.fitting._linear_start import free_entries
+from keras_robust.identification.fitting._noise import Weighting, disturbances_of
 from keras_robust.identification.fitting._records import FOLDS, Data, lead_of
+from keras_robust.identification.fitting._workers import Deadline
 
 ACTIVATION = "tanh"
 _PROBE = 0.1  # The fraction of a step at which its curvature is measured.
 _PRIOR_SPREAD = 2.0
 _BARRIER_WEIGHT = 0.2
+# A weak barrier lets a nonlinear fit jam against its wall. A firm one damps the slow modes of a
+# poor start. So it firms up by a factor at each step, and eases off once the fit has settled.
+_FIRMEST, _FIRMING, _EASES_AFTER = 20.0, 1.5, 5
 _RESTARTS, _RESTART_LENGTH = 6, 3000
 
 
@@ -40,20 +47,33 @@ class Iterate(NamedTuple):
 
 
 class Refinement:
-    """One model being fitted to all but one fold. `best` is its best iterate on that fold."""
+    """One model being fitted to all but one fold. `best` is its best iterate on that fold.
+
+    With `whitens`, a model of the disturbance is refitted between steps, and every relative error
+    is that of the prediction one step ahead. Fields are replaced and never changed in place, so a
+    shallow copy can go on by itself.
+    """
 
     def __init__(
-        self, model: ProvenREN, starts: np.ndarray, data: Data, fold: int, supply: Matrices | None
+        self,
+        model: ProvenREN,
+        starts: np.ndarray,
+        data: Data,
+        fold: int,
+        supply: Matrices | None,
+        feedthrough: bool = True,
+        whitens: bool = False,
     ) -> None:
-        self.fold, self.sizes = fold, model.sizes[1:3]
+        self.fold, self.sizes, self.whitens = fold, model.sizes[1:3], whitens
         self._simulator = simulator_of(model)
-        self._free = np.arange(model.G.shape[1]) < self._simulator.row_lengths()[:, None]
+        self._free = free_entries(model.sizes, feedthrough)
         self._barrier = Barrier(model, supply)
-        self._damping, self._caution = 0.0, 1.0
-        self._restarted: tuple[Iterate | None, float] = None, 0.0
+        self._damping, self._caution, self.has_moved = 0.0, 1.0, False
+        self._firmness, self._is_easing = 1.0, False
+        self._judged: tuple[Iterate | None, float, float] = None, 0.0, 0.0
         self._centre = model.G.copy()
         self._centre[len(model.G) - self.sizes[1] :] = 0
-        self._use(data, self._barrier.centre(model), starts)
+        self._use(data, self._barrier.centre(model), starts, fold)
         self._precision = self._prior_precision(data)
         self.score, self.held_out_squares = self._test()
         self._mark, self._stalled, self._is_stuck, self.is_finished = self.score, 0, False, False
@@ -68,22 +88,33 @@ class Refinement:
         columns = np.concatenate([[1], data.input_spread, np.ones(nx + nv)])
         return (columns / rows[:, None]) ** 2
 
-    def _use(self, data: Data, centred: Centred, starts: np.ndarray) -> None:
-        self.data, self._weights = data, data.weights(self.fold)
+    def _use(self, data: Data, centred: Centred, starts: np.ndarray, fold: int) -> None:
         starts = np.pad(starts, [(0, len(data.records) - len(starts)), (0, 0)])
+        self.data, self._fitted = data, [*map(Weighting, data.weights(fold))]
+        self._held_out = [*map(Weighting, data.weights(fold, held_out=True))]
         self._now = self.best = self._evaluate(centred, starts)
+        self._rewhiten()
 
-    def extend(self, data: Data) -> None:
-        """Goes on from the best iterate, on data that begins with the old."""
-        if len(data) != len(self.data):
-            self._use(data, Centred(self.best.model, self.best.barrier), self.best.starts)
+    def _rewhiten(self) -> None:
+        if self.whitens:
+            found = disturbances_of(self._now.errors, [w.weights for w in self._fitted])
+            self._fitted, self._held_out = (
+                [w.whitened(found, self.data.output_spread) for w in weightings]
+                for weightings in (self._fitted, self._held_out)
+            )
+
+    def extended(self, data: Data) -> "Refinement":
+        """A copy that goes on from the best iterate, on all of data that begins with the old."""
+        fit = copy.copy(self)
+        fit._use(data, Centred(self.best.model, self.best.barrier), self.best.starts, FOLDS)
+        return fit
 
     def _test(self) -> tuple[float, np.ndarray]:
         """The current iterate's relative error on the held-out fold, and each channel's square."""
-        weights = self.data.weights(self.fold, held_out=True)
-        counted = np.vstack(weights) > 0
-        squares = np.sum((np.vstack(self._now.errors) * counted) ** 2, axis=0)
-        return self._mean_square(self._now, weights) ** 0.5, squares / np.maximum(counted.sum(0), 1)
+        weights = np.vstack([w.weights for w in self._held_out]) ** 2
+        squares = np.sum(np.vstack(self._now.errors) ** 2 * weights, axis=0)
+        score = self._mean_square(self._now, self._held_out) ** 0.5
+        return score, squares / np.maximum(weights.sum(0), 1e-300)
 
     def _evaluate(self, centred: Centred, starts: np.ndarray) -> Iterate:
         errors, signals = [], []
@@ -94,16 +125,23 @@ class Refinement:
         return Iterate(starts, *centred, errors, signals)
 
     @staticmethod
-    def _squares(point: Iterate, weights: list[np.ndarray]) -> float:
-        return sum(np.sum((e * w) ** 2) for e, w in zip(point.errors, weights, strict=True))
+    def _squares(point: Iterate, weightings: list[Weighting]) -> float:
+        return sum(np.sum(w(e) ** 2) for e, w in zip(point.errors, weightings, strict=True))
 
-    def _mean_square(self, point: Iterate, weights: list[np.ndarray]) -> float:
-        return self._squares(point, weights) / max(sum(map(np.count_nonzero, weights)), 1)
+    def _mean_square(self, point: Iterate, weightings: list[Weighting]) -> float:
+        return self._squares(point, weightings) / max(sum(w.count for w in weightings), 1)
+
+    def _judge(self) -> tuple[float, float]:
+        if self._judged[0] is not self.best:
+            squares = sum(self._squares(self.best, w) for w in (self._fitted, self._held_out))
+            overall = (squares / max(sum(w.count for w in self._fitted + self._held_out), 1)) ** 0.5
+            self._judged = self.best, overall, 0.0 if self.whitens else self._restart(overall)
+        return self._judged[1:]
 
     @property
     def overall(self) -> float:
         """The best iterate's relative error, over all the samples."""
-        return self._mean_square(self.best, self.data.weights(FOLDS)) ** 0.5
+        return self._judge()[0]
 
     @property
     def states(self) -> np.ndarray:
@@ -117,14 +155,13 @@ class Refinement:
 
         Training fits each first state to its whole record, so a slow state can soak up a drift that
         the model does not explain. Held-out blocks miss that, but a user's run does not.
+        Whitened errors hold no drift.
         """
-        if self._restarted[0] is not self.best:
-            self._restarted = self.best, self._restart()
-        return self._restarted[1]
+        return self._judge()[1]
 
-    def _restart(self) -> float:
+    def _restart(self, overall: float) -> float:
         prior, G, records = StatePrior.of(self.states), self.best.model.G, self.data.records
-        weights, deviation = self.data.weights(FOLDS), max(self.overall, 1e-6)
+        weights, deviation = self.data.weights(FOLDS), max(overall, 1e-6)
         edges, rise, count = np.cumsum([0, *(len(record.u) for record in records)]), 0.0, 0
         for place in np.arange(_RESTARTS) * edges[-1] // _RESTARTS:
             k = int(np.searchsorted(edges, place, "right")) - 1
@@ -146,8 +183,9 @@ class Refinement:
 
     def correlation_time(self) -> float:
         """Errors that a model has not explained are correlated: this many count as one sample."""
-        errors = np.vstack([e * w for e, w in zip(self._now.errors, self._weights, strict=True)])
-        power = abs(np.fft.rfft(errors[:20_000], 2 * len(errors[:20_000]), axis=0)) ** 2
+        errors = np.vstack([w(e) for e, w in zip(self._now.errors, self._fitted, strict=True)])
+        size = 2 * scipy.fft.next_fast_len(len(errors[:20_000]), real=True)
+        power = abs(np.fft.rfft(errors[:20_000], size, axis=0)) ** 2
         covariance = np.fft.irfft(power.sum(axis=1))[: min(len(errors) // 10, 1000) + 1]
         correlation = covariance / (covariance[0] + 1e-300)
         return 2 * np.sum(correlation**2) - 1
@@ -155,24 +193,25 @@ class Refinement:
     def _normal_matrix(self) -> np.ndarray:
         """SᵀS, for the Jacobian S of the weighted errors. Only a few rows of S exist at a time."""
         count, nx = self._free.sum(), self.sizes[0]
+        given = np.arange(self._free.shape[1]) < self._simulator.row_lengths()[:, None]
+        wanted = np.concatenate([self._free[given], np.ones(nx, bool)])
         normal = np.zeros((count + self._now.starts.size,) * 2)
-        for k, (z, weights) in enumerate(zip(self._now.signals, self._weights, strict=True)):
-            gram = np.zeros((count + nx, count + nx))
-            for steps, S in self._simulator.jacobian(self._now.model.G, z):
-                rows = np.flatnonzero(weights[steps])
-                S = S.reshape(-1, count + nx)[rows]
-                S *= weights[steps].reshape(-1, 1)[rows]
+        for k, (z, weighting) in enumerate(zip(self._now.signals, self._fitted, strict=True)):
+            gram = np.zeros((len(wanted),) * 2)
+            for S in weighting.of_jacobian(self._simulator.jacobian(self._now.model.G, z)):
                 gram += S.T @ S
-            own = np.r_[:count, count + k * nx : count + (k + 1) * nx]
-            normal[np.ix_(own, own)] += gram
+            gram = gram if wanted.all() else gram[wanted][:, wanted]
+            own = slice(count + k * nx, count + (k + 1) * nx)
+            normal[:count, :count] += gram[:count, :count]
+            normal[own, :count], normal[:count, own] = gram[count:, :count], gram[:count, count:]
+            normal[own, own] = gram[count:, count:]
         return normal
 
     def _pull(self, errors: list[np.ndarray]) -> np.ndarray:
         """Sᵀ times weighted errors."""
-        runs = zip(self._now.signals, errors, self._weights, strict=True)
+        G, runs = self._now.model.G, zip(self._now.signals, errors, self._fitted, strict=True)
         of_G, of_starts = zip(
-            *(self._simulator.pullback(self._now.model.G, z, e * w**2) for z, e, w in runs),
-            strict=True,
+            *(self._simulator.pullback(G, z, w.there_and_back(e)) for z, e, w in runs), strict=True
         )
         return np.concatenate([np.sum(of_G, axis=0)[self._free], *of_starts])
 
@@ -186,16 +225,19 @@ class Refinement:
         """Takes one step. Says whether any lowered the cost."""
         now, count = self._now, self._free.sum()
         # The prior and the barrier fade as the errors shrink and whiten.
-        noise = self._mean_square(now, self._weights) * self.correlation_time()
+        noise = self._mean_square(now, self._fitted) * self.correlation_time()
         prior = (self.sizes[1] > 0) * noise * self._precision / _PRIOR_SPREAD**2
-        pressure = _BARRIER_WEIGHT * noise
+        pressure = _BARRIER_WEIGHT * noise * self._firmness
 
         def cost(point: Iterate) -> float:
             distance = np.sum(prior * (point.model.G - self._centre) ** 2)
-            return self._squares(point, self._weights) + distance + 2 * pressure * point.barrier
+            return self._squares(point, self._fitted) + distance + 2 * pressure * point.barrier
 
         normal, gradient = self._normal_matrix(), self._pull(now.errors)
-        slope, curvature = self._barrier.derivatives(now.model, self._free)
+        try:
+            slope, curvature = self._barrier.derivatives(now.model, self._free)
+        except np.linalg.LinAlgError:  # It is too near the wall for another step.
+            return False
         gradient[:count] += (prior * (now.model.G - self._centre))[self._free] + pressure * slope
         hessian = normal.copy()
         hessian[:count, :count] += np.diag(prior[self._free]) + self._caution * pressure * curvature
@@ -203,7 +245,8 @@ class Refinement:
         self._damping = self._damping or 1e-3 * np.mean(np.diag(normal) / metric)
         for _ in range(20):
             with contextlib.suppress(np.linalg.LinAlgError, ValueError):  # It went out of range.
-                damped = scipy.linalg.cho_factor(hessian + np.diag(self._damping * metric))
+                # NumPy's factorisation releases the GIL.
+                damped = np.linalg.cholesky(hessian + np.diag(self._damping * metric)).T, False
                 step = -scipy.linalg.cho_solve(damped, gradient)
                 G, starts = self._moved(_PROBE * step)
                 probe = self._evaluate(Centred(now.model._replace(G=G), 0), starts)
@@ -217,34 +260,54 @@ class Refinement:
                     )
                     new = self._evaluate(centred, self._moved(share * (step + bend / 2))[1])
                     if share and cost(new) < cost(now):
-                        self._now = new
+                        self._now, self.has_moved = new, True
                         # A step that the barrier cut short makes the next one keep further off.
                         self._caution = max(self._caution * (0.5 if share == 1 else 4), 1)
                         self._damping /= 3 if share == 1 else 1
+                        self._rewhiten()
                         return True
             self._damping *= 2.5
         return False
 
-    def advance(self, iterations: int, patience: int, deadline: float) -> None:
+    def advance(self, iterations: int, patience: int, deadline: Deadline) -> None:
         """Iterates, until `patience` steps in a row gain next to nothing on the held-out fold."""
         for _ in range(iterations):
-            if self._is_stuck or self._stalled >= patience or time.monotonic() > deadline:
+            if self._is_stuck or self._stalled >= patience or deadline.is_past:
                 return
             self._is_stuck = not self._iterate()
             score, squares = self._test()
             self._stalled += 1
             if score < 0.997 * self._mark:
                 self._mark, self._stalled = score, 0
+            self._adjust_barrier(has_settled=self._stalled >= _EASES_AFTER)
             if score < self.score:
                 self.best, self.score, self.held_out_squares = self._now, score, squares
 
-    def finish(self, data: Data, deadline: float) -> None:
-        """Trains on all the samples, held back by the prior alone. The score stays as it was."""
-        self.extend(data)
-        self._weights, self._damping, errors = data.weights(FOLDS), 0.0, list[float]()
-        while len(errors) < 40 and time.monotonic() < deadline and self._iterate():
-            self.best = self._now
-            errors.append(self.overall)
+    def _adjust_barrier(self, has_settled: bool) -> None:
+        self._is_easing |= has_settled or not self.sizes[1]
+        factor = 1 / _FIRMING if self._is_easing else _FIRMING
+        self._firmness = min(max(self._firmness * factor, 1), _FIRMEST)
+
+    def advanced(
+        self, iterations: int, patience: int, deadline: Deadline, judge: bool = True
+    ) -> "Refinement":
+        """A copy that has advanced. With `judge`, its errors are ready, which takes a few runs."""
+        fit = copy.copy(self)
+        fit.advance(iterations, patience, deadline)
+        if judge:
+            fit._judge()
+        return fit
+
+    def finished(self, data: Data, deadline: Deadline, iterations: int = 40) -> "Refinement":
+        """A copy trained on all the samples, held back by the prior alone. Its score stays."""
+        fit, errors = self.extended(data), list[float]()
+        fit._damping = 0.0
+        while len(errors) < iterations and not deadline.is_past and fit._iterate():
+            fit.best = fit._now
+            fit._adjust_barrier(has_settled=len(errors) >= _EASES_AFTER)
+            errors.append(fit._mean_square(fit.best, fit._fitted) ** 0.5)
             if len(errors) > 12 and errors[-1] > 0.998 * errors[-6]:
                 break
-        self.is_finished = True
+        fit.is_finished = True
+        fit._judge()
+        return fit

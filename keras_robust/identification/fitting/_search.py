@@ -3,183 +3,230 @@
 Candidates race on the leading samples, and the slower half drops out each round. A short record is
 cross-validated on every fold, and on a long one the winner grows for as long as that pays. The
 winners end by training on all the samples, to be averaged.
+
+Fits run side by side. Each has a seed of its own, and choices are made only between batches, so the
+number of workers changes nothing but the time.
 """
 
 import dataclasses
-import time
-from collections.abc import Callable, Iterable
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from keras_robust.families._linear_system import LinearSystem
-from keras_robust.families._supply import Guarantee, built_supply
-from keras_robust.identification.fitting._linear_start import (
-    Autoregression,
-    chain_of_lags,
-    linear_ren,
-    with_neurons,
-)
-from keras_robust.identification.fitting._records import FOLDS, Data
+from keras_robust.identification.fitting._linear_start import Autoregression, free_entries
+from keras_robust.identification.fitting._records import FOLDS
 from keras_robust.identification.fitting._refinement import Refinement
+from keras_robust.identification.fitting._tasks import PATIENCE, Problem, Recipe, held_out, overall
+from keras_robust.identification.fitting._workers import Budget, Workers
 
 _RACE_SAMPLES = 12_000
 _ORDERS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24)
+_LOW_ORDER = 6
 # States beyond the linear model's, and neurons.
 _SIZES = ((0, 4), (0, 12), (1, 8), (2, 12), (0, 3), (1, 18), (2, 6), (0, 6))
-_ROUNDS = (20, 30, 50)
-_PATIENCE = 20
+_ROUNDS, _TURN = (20, 30, 50), 10
 _GROWS_FROM, _GROWTH_PAYS = 2000, 0.85  # Samples, and the ratio of the errors.
-_MOST_MEMBERS, _MOST_UNITS = 20, 120  # Of the average: its fits, and its states and neurons.
-_OUTLIER = 1.3  # A fit is left out if its error is this many times the lower quartile.
+_SAMPLES_A_WEIGHT = 4  # The fewest with which a model may grow.
+_MOST_MEMBERS, _MOST_UNITS = 20, 120  # Of the winning size: its fits, and their states and neurons.
+_MOST_AVERAGED = 200  # States and neurons, with those of other sizes.
+# A fit is left out if its error is this many times the lower quartile, on a long or short record.
+_OUTLIER, _SHORT_OUTLIER = 1.3, 1.6
+_PILOT_NEURONS, _PILOT_STEPS = 6, 15
+_WHITENED_RESOLUTION = 0.2
 
 
-class Recipe(NamedTuple):
-    order: int  # Of the linear model.
-    states: int
-    neurons: int
+class Means(NamedTuple):
+    """What all the searches of one call share."""
+
+    budget: Budget
+    workers: Workers
+    seed: int
+    say: Callable[[str], None]
+
+
+class Results(NamedTuple):
+    members: list[Refinement]  # The fits to average, best first.
+    tested: list[Refinement]  # For each fold, its median fit.
+    linear: list[Refinement]  # For each of those folds.
 
 
 class Search:
     """Its results can be read at any time, even after `run` is interrupted."""
 
-    def __init__(
-        self,
-        data: Data,
-        guarantee: Guarantee | None,
-        seconds: float,
-        seed: int,
-        say: Callable[[str], None],
-    ) -> None:
-        self._data, self._few, self._guarantee = data, data.first(_RACE_SAMPLES), guarantee
-        self._began, self._seconds, self._say = time.monotonic(), seconds, say
-        self._rng = np.random.default_rng(seed)
-        self._supply = built_supply(guarantee, len(data.input_spread), len(data.output_spread))
-        self.autoregressions: dict[int, Autoregression] = {}
+    def __init__(self, problem: Problem, means: Means) -> None:
+        self.problem, self._means = problem, means
+        self._few = dataclasses.replace(problem, data=problem.data.first(_RACE_SAMPLES))
+        self._samples, self._budget, self._seeds = len(self._few.data), means.budget, 0
+        self._autoregressions: dict[int, Autoregression] = {}
         self._linear: dict[tuple[int, int], Refinement] = {}  # By fold and order.
         self._entries: list[tuple[Recipe, list[Refinement]]] = []
-        self.ran_out_of_time = False
+        self._rivals: list[tuple[Recipe, list[Refinement]]] = []
+        self._others: list[Refinement] = []  # Fits of other sizes that may join the average.
+        self._pilot: Refinement | None = None
+        # Whitened errors are mostly noise, so a smaller gain in them is worth as much.
+        self._resolution = _WHITENED_RESOLUTION if problem.whitens else 1.0
 
-    def _deadline(self, share: float) -> float:
-        """Each stage must end within a share of the time. Most end far sooner."""
-        return self._began + share * self._seconds
+    def autoregression(self, fold: int = 0) -> Autoregression:
+        if fold not in self._autoregressions:
+            few = self._few
+            self._autoregressions[fold] = Autoregression.fit(few.data, fold, few.feedthrough)
+        return self._autoregressions[fold]
 
-    def _is_past(self, share: float) -> bool:
-        is_past = time.monotonic() > self._deadline(share)
-        self.ran_out_of_time |= is_past
-        return is_past
+    def _fit_linear(self, wanted: Iterable[tuple[int, int]], share: float) -> None:
+        missing = [pair for pair in dict.fromkeys(wanted) if pair not in self._linear]
+        deadline = self._budget.deadline(share)
+        tasks = [
+            functools.partial(self._few.linear, self.autoregression(fold), fold, order, deadline)
+            for fold, order in missing
+        ]
+        for pair, fit in zip(missing, self._means.workers.run(tasks), strict=True):
+            self._linear[pair] = fit
 
-    def _from_system(self, system: LinearSystem, fold: int) -> Refinement:
-        starts = np.zeros((0, len(system.A)))
-        try:
-            model = linear_ren(system, self._guarantee)
-            return Refinement(model, starts, self._few, fold, self._supply)
-        except np.linalg.LinAlgError:  # Too ill-conditioned to prove, so it starts with no memory.
-            model = linear_ren(dataclasses.replace(system, A=0 * system.A), self._guarantee)
-            return Refinement(model, starts, self._few, fold, self._supply)
+    def _start(
+        self, wanted: Sequence[tuple[int, Recipe]], iterations: int, share: float
+    ) -> Iterator[Refinement]:
+        """A new fit for each fold and recipe."""
+        self._fit_linear([(fold, recipe.order) for fold, recipe in wanted], share)
+        tasks = []
+        for fold, recipe in wanted:
+            self._seeds += 1
+            given = self._linear[fold, recipe.order], recipe, (self._means.seed, self._seeds)
+            deadline = self._budget.deadline(share)
+            tasks.append(functools.partial(self._few.nonlinear, *given, iterations, deadline))
+        for (fold, recipe), fit in zip(wanted, self._means.workers.run(tasks), strict=True):
+            if fit is None and recipe.order == 1:
+                raise ValueError(f"No starting model with the sizes {recipe[1:]} can be certified.")
+            leaner = [(fold, recipe._replace(order=recipe.order - 1))]
+            yield fit or [*self._start(leaner, iterations, share)][0]
 
-    def _from_autoregression(self, fold: int, order: int) -> Refinement:
-        if fold not in self.autoregressions:
-            self.autoregressions[fold] = Autoregression.fit(self._few, fold)
-        return self._from_system(self.autoregressions[fold].reduced(self._few, order), fold)
-
-    def _fit_linear(self, fold: int, order: int, share: float) -> Refinement:
-        if (fold, order) not in self._linear:
-            lags = self._from_system(chain_of_lags(self._few, fold, order), fold)
-            fits = [self._from_autoregression(fold, order), lags]
-            try:
-                for fit in fits:
-                    fit.advance(20, 5, self._deadline(share))
-            finally:  # So that Ctrl-C leaves a model.
-                self._linear[fold, order] = min(fits, key=_overall)
-        return self._linear[fold, order]
-
-    def _start(self, fold: int, recipe: Recipe, share: float) -> Refinement:
-        linear, spread = self._fit_linear(fold, recipe.order, share), self._data.input_spread
-        model, change = with_neurons(
-            linear.best.model, linear.states, recipe[1:], spread, self._guarantee, self._rng
-        )
-        starts = change[:, 0] + linear.best.starts @ change[:, 1:].T
-        try:
-            return Refinement(model, starts, self._few, fold, self._supply)
-        except np.linalg.LinAlgError:
-            if recipe.order == 1:
-                raise
-            return self._start(fold, recipe._replace(order=recipe.order - 1), share)
+    def _linear_errors(self, most: int) -> dict[int, float]:
+        orders = sorted({*(n for n in _ORDERS if n <= most), min(most, _ORDERS[-1])})
+        if not self._linear:  # So that Ctrl-C leaves a model.
+            self._linear[0, 0] = self._few.from_autoregression(self.autoregression(), 0, 1)
+        errors: dict[int, float] = {}
+        low = [n for n in orders if n <= _LOW_ORDER]
+        for batch in [low[:1], low[1:], *([n] for n in orders[len(low) :])]:
+            if errors and (not batch or self._budget.is_past(0.15)):
+                break
+            # A high order is slow to refine, so it has to show promise first.
+            if batch[0] > _LOW_ORDER and (0, batch[0]) not in self._linear:
+                start = self._few.from_autoregression(self.autoregression(), 0, batch[0])
+                if start.overall >= min(errors.values()):
+                    continue
+            self._fit_linear([(0, order) for order in batch], 0.15)
+            errors |= {order: overall(self._linear[0, order]) + 1e-9 for order in batch}
+        return errors
 
     def _recipes(self, states: int | None, neurons: int | None) -> list[Recipe]:
-        most, errors = states or max(int(np.sqrt(len(self._few)) / 2), 2), dict[int, float]()
-        for order in sorted({*(n for n in _ORDERS if n <= most), min(most, _ORDERS[-1])}):
-            # A high order is slow to refine, so it has to show promise first.
-            if order <= 6 or self._from_autoregression(0, order).overall < min(errors.values()):
-                errors[order] = _overall(self._fit_linear(0, order, 0.15)) + 1e-9
-            if self._is_past(0.15):
-                break
+        errors = self._linear_errors(states or max(int(np.sqrt(self._samples) / 2), 2))
         # Each state must pay for its weights, as in the Bayesian information criterion. A linear
         # model can also spend states on what is really nonlinear, so a leaner one races too.
-        worth = (
-            len(self._few) / self._linear[0, min(errors, key=errors.__getitem__)].correlation_time()
-        )
-        channels = len(self._data.input_spread) / len(self._data.output_spread) + 1
-        cost = max(channels * np.log(worth + 1) / (2 * worth), 0.02)
+        closest = self._linear[0, min(errors, key=errors.__getitem__)]
+        worth, data = self._samples / closest.correlation_time(), self._few.data
+        channels = len(data.input_spread) / len(data.output_spread) + 1
+        cost = max(channels * np.log(worth + 1) / (2 * worth), 0.02 * self._resolution)
 
         def best(orders: Iterable[int], cost: float) -> int:
             return min(orders, key=lambda n: np.log(errors[n]) + cost * n)
 
-        lean, full = best(errors, max(2 * cost, 0.1)), best(errors, cost)
-        self._say(f"linear model of order {full}: error {errors[full]:.3%}")
+        lean, full = best(errors, max(2 * cost, 0.1 * self._resolution)), best(errors, cost)
         recipes = []
         for k, (more, count) in enumerate(_SIZES):
             least = full if k % 2 else lean
             size = states or least + more
-            order = best((n for n in errors if least <= n <= size), cost - 0.015)
+            order = best((n for n in errors if least <= n <= size), cost - 0.015 * self._resolution)
             recipes.append(Recipe(order, size, count if neurons is None else neurons))
-        if neurons == 0:
-            return recipes[1:2]
-        return recipes if states is None or neurons is None else list(dict.fromkeys(recipes))
+        return recipes
+
+    def _racing_folds(self, samples: int = 6000) -> range:
+        return range(int(np.clip(samples // self._samples, 1, FOLDS)))
+
+    def _pilot_recipe(self, states: int | None) -> Recipe:
+        return self._recipes(states, _PILOT_NEURONS)[1]
+
+    def linear_start(self, states: int | None) -> Refinement:
+        order = self._pilot_recipe(states).order
+        return self._linear[0, order]
+
+    def pilot(self, states: int | None) -> Refinement:
+        """One quick fit to all the samples, whose errors show what is wrong with them."""
+        if self._pilot is None:
+            [fit] = self._start([(0, self._pilot_recipe(states))], 0, 0.2)
+            self._pilot = fit.finished(self._few.data, self._budget.deadline(0.2), _PILOT_STEPS)
+            if len(self.problem.data) > self._samples:
+                # Later records still need their first states.
+                steps = 3 * (len(self.problem.data.records) > len(self._few.data.records))
+                deadline = self._budget.deadline(0.2)
+                self._pilot = self._pilot.finished(self.problem.data, deadline, steps)
+        return self._pilot
+
+    def trial(self, states: int | None) -> list[Refinement]:
+        """A quick fit for each of some folds, by which to compare one problem with another."""
+        recipe = self._pilot_recipe(states)
+        wanted = [(fold, recipe) for fold in self._racing_folds(12_000)]
+        return [*self._start(wanted, _PILOT_STEPS, 0.25)]
 
     def _rank(self) -> None:
         """By held-out error. A larger model has to earn its size, more so if the folds disagree."""
         count = min(len(fits) for _, fits in self._entries)
         scores = np.log(
-            [[_held_out(fit) + 1e-9 for fit in fits[:count]] for _, fits in self._entries]
+            [[held_out(fit) + 1e-9 for fit in fits[:count]] for _, fits in self._entries]
         )
         doubt = np.mean(np.std(scores - scores.mean(axis=0), axis=1)) / np.sqrt(count)
-        sizes = np.log([recipe.states + recipe.neurons for recipe, _ in self._entries])
-        order = np.argsort(scores.mean(axis=1) + (0.03 + 2 * doubt) * sizes, kind="stable")
+        sizes = np.log([recipe.units for recipe, _ in self._entries])
+        order = np.argsort(
+            scores.mean(axis=1) + (0.03 * self._resolution + 2 * doubt) * sizes, kind="stable"
+        )
         self._entries = [self._entries[k] for k in order]
 
+    def _advance_all(self, iterations: int, share: float, judge: bool) -> None:
+        places = [(fits, k) for _, fits in self._entries for k in range(len(fits))]
+        # The slowest go first, so that the workers end together.
+        places.sort(key=lambda place: -sum(place[0][0].sizes))
+        arguments = iterations, PATIENCE, self._budget.deadline(share), judge
+        tasks = [functools.partial(fits[k].advanced, *arguments) for fits, k in places]
+        for (fits, k), fit in zip(places, self._means.workers.run(tasks), strict=True):
+            fits[k] = fit
+
     def _race(self, recipes: list[Recipe]) -> None:
-        folds = range(int(np.clip(6000 // len(self._few), 1, FOLDS)))
-        for k, recipe in enumerate(recipes):
-            if not k or not self._is_past(0.25):
-                self._entries.append((recipe, [self._start(fold, recipe, 0.25) for fold in folds]))
-        for iterations, share in zip(_ROUNDS, (0.35, 0.45, 0.5), strict=True):
+        folds = self._racing_folds()
+        recipes = recipes[:1] if self._budget.is_past(0.3) else recipes
+        fits = [*self._start([(fold, recipe) for recipe in recipes for fold in folds], 0, 0.3)]
+        self._entries = [(r, fits[k * len(folds) :][: len(folds)]) for k, r in enumerate(recipes)]
+        for iterations, share in zip(_ROUNDS, (0.4, 0.46, 0.5), strict=True):
             # In turns, so that all have had their chance when time runs out.
-            for _ in range(iterations // 5):
-                for fit in [fit for _, fits in self._entries for fit in fits]:
-                    fit.advance(5, _PATIENCE, self._deadline(share))
-            self._is_past(share)
+            for left in reversed(range(iterations // _TURN)):
+                self._advance_all(_TURN, share, judge=not left)
+            self._budget.is_past(share)
             self._rank()
             self._show(f"best of {len(self._entries)} sizes", self._entries[0][1])
+            if iterations == _ROUNDS[1]:
+                self._rivals = list(self._entries)
             del self._entries[(len(self._entries) + 1) // 2 :]
+
+    def _is_too_large(self, recipe: Recipe) -> bool:
+        nu, ny = len(self._few.data.input_spread), len(self._few.data.output_spread)
+        weights = free_entries((nu, recipe.states, recipe.neurons, ny), True).sum()
+        return recipe.units > _MOST_UNITS // 2 or _SAMPLES_A_WEIGHT * weights > ny * self._samples
 
     def _grow(self, states: int | None, neurons: int | None) -> None:
         """Nonlinearity can hide states from the linear model, on whose order the race was built."""
-        while not self._is_past(0.5):
+        while not self._budget.is_past(0.5):
             del self._entries[1:]
             [(recipe, fits)] = self._entries
             size, count = recipe.states, recipe.neurons
             larger = [Recipe(min(size + 2, _ORDERS[-1]), size + 2, count)] * (states is None)
             larger += [recipe._replace(neurons=2 * count)] * (neurons is None)
             for trial in larger:
-                if trial.states + trial.neurons > _MOST_UNITS // 2 or self._is_past(0.5):
+                if self._is_too_large(trial) or self._budget.is_past(0.5):
                     continue
-                rivals = [self._start(fit.fold, trial, 0.6) for fit in fits]
-                for rival in rivals:
-                    rival.advance(sum(_ROUNDS), _PATIENCE, self._deadline(0.6))
+                rivals = [*self._start([(fit.fold, trial) for fit in fits], sum(_ROUNDS), 0.6)]
                 self._show("a larger model", rivals)
-                if _error(rivals) < _GROWTH_PAYS * _error(fits):
+                if _error(rivals) < _GROWTH_PAYS**self._resolution * _error(fits):
                     self._entries = [(trial, rivals)]
                     break
             else:
@@ -187,60 +234,108 @@ class Search:
 
     def _show(self, what: str, fits: list[Refinement]) -> None:
         error, (states, neurons) = _error(fits), fits[0].sizes
-        self._say(f"{what}: {states} states, {neurons} neurons, held-out error {error:.3%}")
+        self._means.say(f"{what}: {states} states, {neurons} neurons, held-out error {error:.3%}")
 
     def run(self, states: int | None, neurons: int | None) -> None:
-        self._race(self._recipes(states, neurons))
-        if len(self._few) >= _GROWS_FROM:
+        recipes = self._recipes(states, neurons)
+        linear = self.linear_start(states)
+        self._means.say(f"linear model of order {linear.sizes[0]}: error {overall(linear):.3%}")
+        if neurons == 0:
+            recipes = recipes[1:2]
+        elif states is not None and neurons is not None:
+            recipes = list(dict.fromkeys(recipes))
+        elif neurons is None and self.problem.whitens:
+            # Beside a large disturbance, neurons may only fit the noise.
+            recipes[4] = recipes[1]._replace(neurons=0)
+        self._race(recipes)
+        if self._samples >= _GROWS_FROM:
             self._grow(states, neurons)
-        recipe, members = self._entries[0]
-        # The fewer the samples, the more the fits differ, and the more an average gains.
-        wanted = min(
-            20_000 // len(self._few), _MOST_UNITS // (recipe.states + recipe.neurons), _MOST_MEMBERS
-        )
-        while len(members) < (
-            FOLDS if states or neurons is not None else max(wanted, FOLDS)
-        ) and not self._is_past(0.7):
-            fit = self._start(len(members) % FOLDS, recipe, 0.7)
-            fit.advance(sum(_ROUNDS), _PATIENCE, self._deadline(0.7))
-            members.append(fit)
-            self._show(f"fit {len(members)}", [fit])
-        finalists = _without_outliers(members, 2 * _OUTLIER)
-        for k, fit in enumerate(finalists, start=1):
-            fit.finish(self._data, self._deadline(0.7 + 0.25 * k / len(finalists)))
-            self._say(f"fit {k} of {len(finalists)} on all the samples: error {_overall(fit):.3%}")
+        del self._entries[1:]
+        is_averaged = states is None and neurons is None
+        if is_averaged and self._samples < _GROWS_FROM:
+            self._others = self._close_rivals()
+        self._add_members(is_averaged)
+        self._finish()
 
-    def results(self) -> tuple[list[Refinement], list[Refinement], list[Refinement]]:
-        """The fits to average, best first. Then, for each fold, its median fit and linear model."""
+    def _close_rivals(self) -> list[Refinement]:
+        """A short record cannot tell some sizes apart, so the average should not rest on one."""
+        [(_, winners)], found = self._entries, []
+        for _, fits in self._rivals:
+            behind = np.log([held_out(a) + 1e-9 for a in fits]) - np.log(
+                [held_out(b) + 1e-9 for b in winners]
+            )
+            doubt = 2 * np.std(behind) / np.sqrt(len(behind))
+            if fits is not winners and np.mean(behind) < doubt and winners[0].sizes[1]:
+                found += fits
+        return found
+
+    def _add_members(self, is_averaged: bool) -> None:
+        [(recipe, members)], count = self._entries, FOLDS
+        if is_averaged:
+            # The fewer the samples, the more the fits differ, and the more an average gains.
+            fitting = _MOST_UNITS // recipe.units
+            count = max(min(20_000 // self._samples, fitting, _MOST_MEMBERS), FOLDS)
+        self._add_folds([k % FOLDS for k in range(len(members), count)])
+        if len(members) == FOLDS and recipe.neurons:
+            # A fold's only fit may be in a poor local minimum, so that gets a second start.
+            good = _without_outliers(members, _OUTLIER)
+            self._add_folds([fit.fold for fit in members if fit not in good])
+
+    def _add_folds(self, folds: list[int]) -> None:
+        [(recipe, members)] = self._entries
+        if folds and not self._budget.is_past(0.7):
+            for fit in self._start([(fold, recipe) for fold in folds], sum(_ROUNDS), 0.7):
+                if fit.has_moved or not self._budget.is_past(0.7):
+                    members.append(fit)
+                    self._show(f"fit {len(members)}", [fit])
+
+    def _finish(self) -> None:
+        [(_, members)], workers = self._entries, self._means.workers
+        finalists = _without_outliers(members + self._others, 2 * _OUTLIER)
+        waves, tasks = math.ceil(len(finalists) / workers.count), []
+        for k, fit in enumerate(finalists):
+            deadline = self._budget.deadline(0.7 + 0.25 * (k // workers.count + 1) / waves)
+            tasks.append(functools.partial(fit.finished, self.problem.data, deadline))
+        for k, old, fit in zip(itertools.count(1), finalists, workers.run(tasks)):
+            fits = members if old in members else self._others
+            fits[fits.index(old)] = fit
+            self._means.say(f"fit {k} of {len(tasks)} on all the samples: error {overall(fit):.3%}")
+
+    def results(self) -> Results | None:
+        """`None` if there is no model yet."""
+        if not self._linear:
+            return None
         if not self._entries:
-            best = sorted(self._linear.values(), key=lambda fit: fit.score)[:1]
-            return best, best, best
+            best = min(self._linear.values(), key=lambda fit: fit.score)
+            return Results([self._pilot or best.extended(self.problem.data)], [best], [best])
         self._rank()
         recipe, fits = self._entries[0]
-        finished = [fit for fit in fits if fit.is_finished] or fits
-        for fit in finished:
-            fit.extend(self._data)
+        finished = [fit for fit in fits + self._others if fit.is_finished]
+        finished = finished or [fit.extended(self.problem.data) for fit in fits]
         typical = []
         for fold in sorted({fit.fold for fit in fits}):
             ranked = sorted((fit for fit in fits if fit.fold == fold), key=lambda fit: fit.score)
             typical.append(ranked[(len(ranked) - 1) // 2])
         linear = [self._linear[fit.fold, recipe.order] for fit in typical]
-        return _without_outliers(finished, _OUTLIER), typical, linear
+        return Results(self._to_average(finished), typical, linear)
 
-
-def _held_out(fit: Refinement) -> float:
-    return fit.in_use(fit.score)
-
-
-def _overall(fit: Refinement) -> float:
-    return fit.in_use(fit.overall)
+    def _to_average(self, fits: list[Refinement]) -> list[Refinement]:
+        """On a short record the lowest error may be overfitted, so far more fits are kept."""
+        ratio = _OUTLIER if self._samples >= _GROWS_FROM else _SHORT_OUTLIER
+        kept = []
+        for size in dict.fromkeys(fit.sizes for fit in fits):
+            kept += _without_outliers([fit for fit in fits if fit.sizes == size], ratio)
+        kept.sort(key=overall)
+        kept = [fit for fit in kept if overall(fit) <= ratio * overall(kept[len(kept) // 2])]
+        units = np.cumsum([sum(fit.sizes) for fit in kept])
+        return kept[: max(int(np.sum(units <= _MOST_AVERAGED)), FOLDS)]
 
 
 def _error(fits: list[Refinement]) -> float:
-    return float(np.mean([_held_out(fit) ** 2 for fit in fits]) ** 0.5)
+    return float(np.mean([held_out(fit) ** 2 for fit in fits]) ** 0.5)
 
 
 def _without_outliers(fits: list[Refinement], ratio: float) -> list[Refinement]:
     """Folds differ in difficulty, so this compares errors over all the samples."""
-    ranked = sorted(fits, key=_overall)
-    return [fit for fit in ranked if _overall(fit) <= ratio * _overall(ranked[len(fits) // 4])]
+    ranked = sorted(fits, key=overall)
+    return [fit for fit in ranked if overall(fit) <= ratio * overall(ranked[len(fits) // 4])]

@@ -1,0 +1,247 @@
+"""The report's notes. Each names a likely cause and what to do, and a clean log gets none."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+from keras_robust.identification._options import Options
+from keras_robust.identification._study import Setup
+from keras_robust.identification.cleaning._dead_time import find_taps
+from keras_robust.identification.cleaning._gaps import long_gaps, stretches
+from keras_robust.identification.cleaning._log import Log
+from keras_robust.identification.cleaning._regression import Signals, lagged, span_of, unexplained
+from keras_robust.identification.cleaning._screening import Masks, Screening
+from keras_robust.identification.fitting._noise import Disturbance, disturbances_of
+from keras_robust.identification.fitting._records import FOLDS
+
+# Shares of an output's deviation.
+_NOTICEABLE, _POOR, _USELESS = 0.08, 0.25, 0.7
+_WHITE = 0.8  # Errors are white if their own past leaves this much of them.
+_STRETCH = 25
+_OWN_SHARE = 0.02  # Of an input's variance, which the other inputs must leave unexplained.
+
+
+class Residuals(NamedTuple):
+    """What a model leaves unexplained. Sizes are shares of each output's deviation."""
+
+    errors: list[np.ndarray]  # Scaled, for each record, and NaN where an output does not count.
+    sizes: np.ndarray
+    disturbances: list[Disturbance]
+    is_coloured: np.ndarray
+    drifts: np.ndarray
+
+    @classmethod
+    def of(cls, setup: Setup, errors: list[np.ndarray]) -> "Residuals":
+        data = setup.problem.data
+        # Outputs that a guessed input spoiled say nothing of the plant.
+        counted = [record.trust > 0.5 for record in data.records]
+        if np.vstack(counted).mean() < 0.2:
+            counted = [w > 0 for w in data.weights(FOLDS)]
+        masked = [np.where(c, e, np.nan) for e, c in zip(errors, counted, strict=True)]
+        joined = np.ma.masked_invalid(np.vstack(masked))
+        sizes = np.sqrt((joined**2).mean(axis=0).filled(0))
+        found = disturbances_of(errors, counted)
+        is_coloured = np.array([d.deviation for d in found]) < _WHITE * sizes
+        is_coloured &= sizes > _NOTICEABLE * data.output_spread
+        # As in Dickey and Fuller's test: a root this near 1 cannot be told from a random walk's.
+        nearest = np.array([min(abs(1 - d.roots), default=1) for d in found])
+        drifts = is_coloured & (nearest < min(25 / len(data), 0.02)) & setup.problem.whitens
+        return cls(masked, sizes / data.output_spread, found, is_coloured, drifts)
+
+
+def _listed(labels: list[str], chosen: np.ndarray | list[int]) -> str:
+    *others, last = np.array(labels, object)[chosen]
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + "s" * (number != 1)
+
+
+def _located(log: Log, masks: Masks) -> tuple[int, str]:
+    """How many samples one mask for each record marks, and where."""
+    found = [(k, *stretch) for k, mask in enumerate(masks) for stretch in stretches(mask)]
+    return sum(end - first for _, first, end in found), log.places(found)
+
+
+def _by_channel(log: Log, labels: list[str], masks: Masks) -> Iterator[tuple[str, int, str]]:
+    for channel, label in enumerate(labels):
+        count, places = _located(log, [mask[:, channel] for mask in masks])
+        if count:
+            yield label, count, places
+
+
+def of_the_log(screening: Screening) -> Iterator[str]:
+    log = screening.log
+    if any(run.is_shuffled for run in log.runs):
+        yield (
+            "The index numbers the rows out of order, and they were taken as they come. If they "
+            "were shuffled, sort them. If they join several runs, pass those as a list."
+        )
+    long = [long_gaps(run.u) for run in log.runs]
+    count, places = _located(log, long)
+    if count:
+        yield (
+            f"The log has an outage or a long gap in an input, at {places}, so it was split there "
+            "into separate records. If the input was only held, fill it in yourself."
+        )
+    short = [np.isnan(run.u).any(axis=1) & ~gap for run, gap in zip(log.runs, long, strict=True)]
+    count, places = _located(log, short)
+    if count:
+        yield (
+            "Short gaps in the inputs were filled with straight lines, for "
+            f"{_count(count, 'missing sample')} at {places}. Outputs just after a doubtful value "
+            "count for less. If the inputs are held between samples, fill them in yourself."
+        )
+    keep = "If that was real, pass `drop_faults=False`."
+    for labels, masks in ((log.outputs, screening.spikes), (log.inputs, screening.input_spikes)):
+        for label, count, places in _by_channel(log, labels, masks):
+            yield (
+                f"Left out {_count(count, 'spike')} in {label}, at {places}. A fault of the sensor "
+                f"or the logger is the likely cause of such outliers. {keep}"
+            )
+    for labels, masks in (
+        (log.outputs, screening.stuck_outputs),
+        (log.inputs, screening.stuck_inputs),
+    ):
+        for label, count, places in _by_channel(log, labels, masks):
+            yield (
+                f"The sensor of {label} seems stuck for {_count(count, 'sample')}, at {places}, "
+                f"so those were left out. {keep}"
+            )
+
+
+def of_the_inputs(setup: Setup, options: Options) -> Iterator[str]:
+    log, signals = setup.screening.log, Signals.of(setup.pieces)
+    if setup.feedback:
+        done = ["has a noise model"] * setup.problem.whitens
+        done += ["has no feedthrough"] * (not setup.problem.feedthrough)
+        yield (
+            f"The log seems to be taken under feedback: {_listed(log.inputs, setup.feedback)} "
+            "answers to the outputs, which biases a plain fit. "
+            + f"So this one {' and '.join(done)}. "
+            * bool(done)
+            + "Held-out errors cannot show what bias is left, so check the gain with a step test. "
+            "If no controller or operator was acting, pass `feedback=False`."
+        )
+    if not options.allows_delay and None in options.delays:
+        longest = max(tap.delay for tap in find_taps(signals, bool(setup.feedback))[0])
+        if longest:
+            yield (
+                f"The plant seems to have a dead time of {longest} samples, which was left out "
+                f"because it would not keep {options.guarantee}. Check that guarantee."
+            )
+    history = lagged(signals.u, range(1 if len(signals.known) < 100 * len(log.inputs) else 4))
+    alike = [
+        channel
+        for channel in range(len(log.inputs) if len(log.inputs) > 1 else 0)
+        if np.var(unexplained(history[:, channel, 0], span_of(np.delete(history, channel, 1))))
+        < _OWN_SHARE * np.var(history[:, channel, 0])
+    ]
+    if alike:
+        others = " and the other inputs" * (len(alike) == 1)
+        yield (
+            f"The data cannot tell {_listed(log.inputs, alike)}{others} apart, since they move "
+            "together (they are collinear). The model holds only while they do. Move them "
+            "independently in a new experiment, or leave one out."
+        )
+
+
+def _oscillates(disturbance: Disturbance) -> bool:
+    """Whether it has a root that rings for several cycles."""
+    roots = disturbance.roots[disturbance.roots.imag > 0]
+    return bool(np.any((1 - abs(roots) < 0.1 * np.angle(roots)) & (abs(roots) > 0.9)))
+
+
+def of_the_errors(
+    setup: Setup, options: Options, residuals: Residuals, held_out: np.ndarray
+) -> Iterator[str]:
+    """`held_out` is the typical fold's error, as a share of each output's deviation."""
+    outputs, is_coloured = setup.screening.log.outputs, residuals.is_coloured
+    is_open_loop = options.feedback is None and not setup.feedback
+    rings = np.array([_oscillates(found) for found in residuals.disturbances])
+    misfit = (held_out > _POOR) & is_coloured & (rings | (options.guarantee is not None))
+    if misfit.any():
+        causes = f"it may break {options.guarantee}, or " * (options.guarantee is not None)
+        yield (
+            "No contracting model fits this plant well: the typical held-out error is "
+            f"{held_out[misfit].max():.0%} of the output's deviation. Check whether {causes}it "
+            "oscillates by itself, is unstable, or has an unmeasured input that is periodic."
+        )
+    if (drifts := residuals.drifts & ~misfit).any():
+        yield (
+            f"The level of {_listed(outputs, drifts)} drifts, by "
+            f"{residuals.sizes[drifts].max():.0%} of its deviation, for a reason that is not in "
+            "the inputs: an unmeasured disturbance, or the sensor. A noise model kept that out of "
+            "the dynamics. Pass `y_start` to `simulate`, which then sets the level too."
+        )
+    if (disturbed := is_coloured & ~misfit & ~residuals.drifts).any():
+        yield (
+            f"The errors in {_listed(outputs, disturbed)} are not white noise, and reach "
+            f"{residuals.sizes[disturbed].max():.0%} of the output's deviation. An unmeasured "
+            "disturbance is the likely cause, so add any other signal that acts on the plant as an "
+            "input. "
+            + "A noise model was fitted for it. " * setup.problem.whitens
+            + "If a controller was acting against it, pass `feedback=True`. " * is_open_loop
+            + "If you set the model's size, try a larger one."
+        )
+    if (unfit := ~is_coloured & (residuals.sizes > _USELESS)).any():
+        yield (
+            f"The inputs explain little of {_listed(outputs, unfit)}: the rest looks like noise. "
+            "Check that these are the right signals, or move the inputs further."
+        )
+    if (unsure := ~is_coloured & (held_out > np.maximum(_POOR, 3 * residuals.sizes))).any():
+        yield (
+            f"The model of {_listed(outputs, unsure)} is far worse on held-out samples than on the "
+            "others, so the log is too short or uneven for it. Record more, or set smaller sizes."
+        )
+    yield from _of_stretches(setup, residuals)
+
+
+def _of_stretches(setup: Setup, residuals: Residuals) -> Iterator[str]:
+    log, spread = setup.screening.log, setup.problem.data.output_spread
+    local = [
+        np.sqrt(abs(scipy.ndimage.uniform_filter1d(np.nan_to_num(e / spread) ** 2, _STRETCH, 0)))
+        for e in residuals.errors
+    ]
+    usual = np.ma.median(
+        np.ma.array(np.vstack(local), mask=np.isnan(np.vstack(residuals.errors))), 0
+    )
+    found = []
+    for piece, sizes in zip(setup.pieces, local, strict=True):
+        is_bad = (sizes > np.maximum(6 * usual.filled(0), 2 * _NOTICEABLE)).any(axis=1)
+        start = piece.first + setup.lead
+        found += [(piece.run, start + first, start + end) for first, end in stretches(is_bad)]
+    if found:
+        yield (
+            f"The model fits far worse at {log.places(found)} than elsewhere. Those samples were "
+            "kept, since a rare event looks the same. If a sensor was wrong or the plant was "
+            "disturbed there, set the outputs to NaN."
+        )
+
+
+def of_the_linear_model(
+    setup: Setup, system: tuple[np.ndarray, ...], error: float
+) -> Iterator[str]:
+    """The system is scaled, and `error` is its relative one."""
+    (A, B, C, D), length = system, max(len(record.u) for record in setup.problem.data.records)
+    poles, settled = np.linalg.eigvals(A), np.linalg.solve(np.eye(len(A)) - A, B)
+    gain, late = C @ settled + D, C @ np.linalg.matrix_power(A, length // 2) @ settled
+    # A pole that rings for cycles is a resonance, however slowly it decays.
+    is_slow = ((1 - abs(poles)) * length < 2) & (abs(np.angle(poles)) * length < 2 * np.pi)
+    if is_slow.any() and np.linalg.norm(late) > 0.2 * np.linalg.norm(gain):
+        yield (
+            "The slowest pole barely decays within a record. If the plant integrates or is "
+            "unstable, no contracting model is right over longer times. For an integrator, fit the "
+            "output's differences instead."
+        )
+    # The inverse of a PI controller has no static gain, and that of a P controller no dynamics.
+    is_inverse = (abs(gain) < 0.02 * abs(D)) | ((D < 0) & (abs(gain - D) < 0.02 * abs(D)))
+    if error < 0.02 and np.any(is_inverse & (abs(D) > 0.1)):
+        yield (
+            "An output follows an input exactly and at once, as it would under feedback with a "
+            "fixed set point. If a controller was on, this model is its inverse and not the plant: "
+            "record a log in which the set point moves."
+        )

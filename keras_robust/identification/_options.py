@@ -1,0 +1,90 @@
+"""Checks the arguments of `identify` that say what to fit."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from keras_robust import _arguments
+from keras_robust.families._guarantees import Lipschitz
+from keras_robust.families._supply import Guarantee
+from keras_robust.identification.cleaning._log import Log
+
+LEAST_SAMPLES = 100
+
+
+class Options(NamedTuple):
+    """`None` leaves a choice to the data."""
+
+    states: int | None
+    neurons: int | None
+    guarantee: Guarantee | None
+    delays: tuple[int | None, ...]
+    feedthrough: bool | None
+    feedback: bool | None
+    noise_model: bool | None
+    drop_faults: bool
+
+    @property
+    def allows_delay(self) -> bool:
+        """A shift keeps contraction and a gain, but no other guarantee."""
+        return isinstance(self.guarantee, Lipschitz | None)
+
+    @property
+    def needs_feedthrough(self) -> bool:
+        return self.guarantee is not None and not self.guarantee._allows_zero_feedthrough()
+
+
+def optional_flag(name: str, value: Any) -> bool | None:
+    return None if value is None else _arguments.flag(name, value)
+
+
+def checked_delays(delay: Any, log: Log) -> tuple[int | None, ...]:
+    count = len(log.inputs)
+    if isinstance(delay, Mapping):
+        names, given = log.input_names or (), {str(name): value for name, value in delay.items()}
+        if not {*given} <= {*names}:
+            raise _arguments.refuse("delay", delay, f"keyed by the inputs' names, {list(names)}")
+        each = [given.get(name) for name in names] or [None] * count
+    else:
+        each = [*delay] if np.ndim(delay) == 1 else [delay] * count
+    if len(each) != count:
+        raise _arguments.refuse("delay", delay, f"one number of samples, or {count} of them")
+    delays = tuple(None if n is None else _arguments.integer("delay", n, 0) for n in each)
+    if max(n or 0 for n in delays) >= max(len(run.u) for run in log.runs):
+        raise _arguments.refuse("delay", delay, "shorter than the longest record")
+    return delays
+
+
+def require_consistent(options: Options, log: Log) -> None:
+    require_enough("u", log.inputs, [run.u for run in log.runs])
+    require_enough("y", log.outputs, [run.y for run in log.runs])
+    if not isinstance(options.guarantee, Guarantee | None):
+        expected = "None, `Lipschitz`, `Passive` or `IQC`"
+        raise _arguments.refuse("guarantee", options.guarantee, expected)
+    if options.guarantee is not None:  # These refuse the wrong sizes, and a trainable bound.
+        options.guarantee._rescaled(1.0)._matrices(len(log.inputs), len(log.outputs))
+    if any(options.delays) and not options.allows_delay:
+        expected = f"0, since a dead time does not keep {options.guarantee}"
+        raise _arguments.refuse("delay", list(options.delays), expected)
+    if options.feedthrough is False and options.needs_feedthrough:
+        raise _arguments.refuse("feedthrough", False, f"True, which {options.guarantee} needs")
+
+
+def require_enough(
+    name: str, labels: list[str], records: list[np.ndarray], where: str = ""
+) -> None:
+    """Refuses a channel from which nothing can be learned."""
+    joined = np.vstack(records) if records else np.zeros((0, len(labels)))
+    for channel, values in enumerate(joined.T):
+        known, label = values[~np.isnan(values)], "channel " + labels[channel].partition(" ")[2]
+        if len(known) < LEAST_SAMPLES:
+            raise ValueError(
+                f"Too few samples: expected at least {LEAST_SAMPLES} in each channel of `{name}`"
+                f"{where}. Received: {len(known)} in {label}, with {name}.shape={joined.shape}"
+            )
+        if np.ptp(known) <= 1e-12 * abs(known).max():
+            raise ValueError(
+                f"Expected each channel of `{name}` to vary{where}; nothing can be learned from a "
+                f"constant one, so leave it out. Received: {label} is always {known[0]}"
+            )

@@ -1,0 +1,86 @@
+"""Estimates a run's first state, its level and its inputs under way, from its leading outputs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.signal
+
+from keras_robust.families._ren_arrays import ProvenREN
+from keras_robust.identification.cleaning._dead_time import Tap
+from keras_robust.identification.fitting._first_state import StatePrior, likeliest_causes
+from keras_robust.identification.fitting._refinement import simulator_of
+
+_NUDGE = 1e-6
+
+
+class Beginning(NamedTuple):
+    state: np.ndarray
+    tapped: np.ndarray  # The REN's inputs, with a guess for those from before the run.
+    level: np.ndarray  # To add to the outputs.
+
+
+class Priors(NamedTuple):
+    """What is known before a run's outputs are seen. All is scaled."""
+
+    states: StatePrior
+    noise: np.ndarray  # Each output's deviation about the free run.
+    drift: np.ndarray  # The deviation of each output's level.
+    input_spread: np.ndarray
+    input_memory: np.ndarray  # Each input's correlation from one sample to the next.
+
+    def _under_way(self, tap: Tap, white: np.ndarray) -> np.ndarray:
+        """A first-order process like the tap's input, from the first few of its surprises."""
+        memory = self.input_memory[tap.channel]
+        surprises = np.pad(white, (0, tap.delay - len(white)))
+        surprises[1:] *= np.sqrt(1 - memory**2)
+        return self.input_spread[tap.channel] * scipy.signal.lfilter([1], [1, -memory], surprises)
+
+    def likeliest(
+        self, model: ProvenREN, taps: Sequence[Tap], tapped: np.ndarray, y: np.ndarray
+    ) -> Beginning:
+        """`y` holds the first few outputs, with NaN for a missing one.
+
+        A run often begins after its inputs were held. That is assumed if it explains `y` as well.
+        """
+        moving, cost = self._likeliest(model, taps, tapped, y)
+        if not any(tap.delay for tap in taps):
+            return moving
+        at_rest = self._replace(input_memory=np.ones_like(self.input_memory))
+        held, held_cost = at_rest._likeliest(model, taps, tapped, y)
+        # A few outputs cannot tell, since an input does not move far in so short a time.
+        can_tell = len(y) * (1 - self.input_memory.max()) > 2
+        return held if can_tell and held_cost < 1.5 * cost + len(y) / 4 else moving
+
+    def _likeliest(
+        self, model: ProvenREN, taps: Sequence[Tap], tapped: np.ndarray, y: np.ndarray
+    ) -> tuple[Beginning, float]:
+        simulator, weights, nx = simulator_of(model), ~np.isnan(y) / self.noise, len(model.P)
+        drifting = np.flatnonzero(self.drift)
+        edges = np.cumsum([nx, len(drifting), *(min(tap.delay, len(y)) for tap in taps)])
+
+        def beginning(white: np.ndarray, length: int) -> Beginning:
+            of_state, of_level, *of_taps = np.split(white, edges[:-1])
+            u, level = tapped[:length].copy(), np.zeros(y.shape[1])
+            level[drifting] = self.drift[drifting] * of_level
+            for k, tap in enumerate(taps):
+                if tap.delay:
+                    u[: tap.delay, k] = self._under_way(tap, of_taps[k])[:length]
+            return Beginning(self.states.mean + self.states.root @ of_state, u, level)
+
+        def errors(white: np.ndarray) -> np.ndarray:
+            state, u, level = beginning(white, len(y))
+            run = simulator.run(model.G, u, state)[0] + level
+            return ((run - np.nan_to_num(y)) * weights).ravel()
+
+        def jacobian(white: np.ndarray) -> np.ndarray:
+            (state, u, _), now = beginning(white, len(y)), errors(white)
+            by_state = self.states.sensitivity(
+                simulator, model.G, simulator.run(model.G, u, state)[1]
+            )
+            nudges = _NUDGE * np.eye(len(white) - nx, len(white), nx)
+            others = [(errors(white + nudge) - now) / _NUDGE for nudge in nudges]
+            return np.column_stack([(by_state * weights[..., None]).reshape(-1, nx), *others])
+
+        found = likeliest_causes(errors, jacobian, edges[-1])
+        return beginning(found, len(tapped)), float(np.sum(errors(found) ** 2))

@@ -1,0 +1,1 @@
+"""Private: turns signals as they were logged into records that can be fitted."""

@@ -1,0 +1,113 @@
+"""Keeps track of which samples of a log are left out as faults."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from keras_robust.identification.cleaning import _faults
+from keras_robust.identification.cleaning._dead_time import Tap, find_taps
+from keras_robust.identification.cleaning._gaps import Piece, pieces_of, stretches
+from keras_robust.identification.cleaning._log import Log
+from keras_robust.identification.cleaning._regression import Signals
+
+Masks = list[np.ndarray]  # For each record, of shape (samples, channels).
+_SETTLING = 30  # Samples for which a wrong input is taken to spoil the outputs.
+_LEAST_EVIDENCE = 30
+
+
+def _bulks(signals: Sequence[np.ndarray]) -> list[_faults.Bulk]:
+    return [_faults.Bulk.of(values) for values in np.vstack(signals).T]
+
+
+def _by_channel(find: Callable, signals: Sequence[np.ndarray]) -> Masks:
+    bulks = _bulks(signals)
+    return [
+        np.stack([find(*pair) for pair in zip(signal.T, bulks, strict=True)], axis=1)
+        for signal in signals
+    ]
+
+
+def _blanked(signals: Sequence[np.ndarray], masks: Masks) -> list[np.ndarray]:
+    return [np.where(mask, np.nan, signal) for signal, mask in zip(signals, masks, strict=True)]
+
+
+def _spoiled(channel: int, first: int, end: int, taps: Sequence[Tap]) -> slice:
+    """The outputs that a stretch of one input reaches."""
+    delays = [tap.delay for tap in taps if tap.channel == channel] or [0]
+    return slice(first + min(delays), end + max(delays) + _SETTLING)
+
+
+@dataclasses.dataclass(frozen=True)
+class Screening:
+    log: Log
+    input_spikes: Masks
+    stuck_inputs: Masks
+    spikes: Masks
+    stuck_outputs: Masks
+
+    @classmethod
+    def none(cls, log: Log) -> "Screening":
+        of_u = [np.zeros(run.u.shape, bool) for run in log.runs]
+        of_y = [np.zeros(run.y.shape, bool) for run in log.runs]
+        return cls(log, of_u, of_u, of_y, of_y)
+
+    @classmethod
+    def suspects(cls, log: Log) -> "Screening":
+        """What looks wrong in the signals themselves."""
+        u, y = [run.u for run in log.runs], [run.y for run in log.runs]
+        spikes = _by_channel(_faults.far_jumps, y)
+        stuck_outputs = _by_channel(_faults.freezes, _blanked(y, spikes))
+        found = dataclasses.replace(cls.none(log), spikes=spikes, stuck_outputs=stuck_outputs)
+        pulses = _by_channel(_faults.far_jumps, u)
+        if any(map(np.any, pulses)):
+            # A pulse is real if the outputs answer to it.
+            without = dataclasses.replace(found, input_spikes=pulses)
+            both = [one.pieces() for one in (found, without)]
+            if all(both):
+                before, after = (find_taps(Signals.of(pieces), False)[1] for pieces in both)
+                found = without if after < before - _LEAST_EVIDENCE / sum(map(len, u)) else found
+        stuck_inputs = _by_channel(_faults.freezes, _blanked(u, found.input_spikes))
+        return dataclasses.replace(found, stuck_inputs=stuck_inputs)
+
+    def same_as(self, other: "Screening") -> bool:
+        names = "stuck_inputs", "spikes", "stuck_outputs"
+        pairs = (zip(getattr(self, n), getattr(other, n), strict=True) for n in names)
+        return all(np.array_equal(*masks) for both in pairs for masks in both)
+
+    def pieces(self, taps: Sequence[Tap] = ()) -> list[Piece]:
+        """The log without its faults. The taps say which outputs a stuck input spoils."""
+        found = []
+        for k, run in enumerate(self.log.runs):
+            y = np.where(self.spikes[k] | self.stuck_outputs[k], np.nan, run.y)
+            for channel, mask in enumerate(self.stuck_inputs[k].T):
+                for stretch in stretches(mask):
+                    y[_spoiled(channel, *stretch, taps)] = np.nan
+            found += pieces_of(k, np.where(self.input_spikes[k], np.nan, run.u), y)
+        return [piece for piece in found if not np.isnan(piece.y).all()]
+
+    def judged(
+        self, errors: list[np.ndarray], deviations: np.ndarray, taps: Sequence[Tap]
+    ) -> "Screening":
+        """These suspects as a model judges them, from its errors on each record of the log."""
+        runs, spikes, stuck_outputs, stuck_inputs = self.log.runs, [], [], []
+        bulks = _bulks([run.y for run in runs])
+        usual = 1.48 * np.ma.median(abs(np.ma.masked_invalid(np.vstack(errors))), axis=0).filled(0)
+        for k, (run, e) in enumerate(zip(runs, errors, strict=True)):
+            frozen, leaps = np.zeros((2, *e.shape), bool)
+            for c, (y, deviation) in enumerate(zip(run.y.T, deviations, strict=True)):
+                suspects = self.stuck_outputs[k][:, c]
+                frozen[:, c] = _faults.stuck(y, e[:, c], suspects, usual[c], deviation)
+                rest = np.where(frozen[:, c], np.nan, e[:, c])
+                leaps[:, c] = _faults.spikes(y, rest, self.spikes[k][:, c], bulks[c], deviation)
+            rest, held = np.where(frozen | leaps, np.nan, e), np.zeros(run.u.shape, bool)
+            for channel, mask in enumerate(self.stuck_inputs[k].T):
+                for first, end in stretches(mask):
+                    reached = _spoiled(channel, first, end, taps)
+                    if any(map(_faults.is_missed, rest[reached].T, usual, deviations)):
+                        held[first:end, channel] = True
+                        leaps[reached] &= self.spikes[k][reached]
+            spikes.append(leaps)
+            stuck_outputs.append(frozen)
+            stuck_inputs.append(held)
+        return Screening(self.log, self.input_spikes, stuck_inputs, spikes, stuck_outputs)
