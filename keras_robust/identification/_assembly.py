@@ -80,7 +80,7 @@ def _all_notes(
     notes = []
     if budget.cancelled.is_set():
         notes.append("The fit was interrupted. This is the best model so far.")
-    if budget.ran_out:
+    if budget.ran_out.is_set():
         notes.append("Time ran short. A larger `max_seconds` may give a better model.")
     # One bad fold may only hold a rare event, such as an overflow. A wrong model fails on most.
     spread = setup.problem.data.output_spread

@@ -177,7 +177,7 @@ def of_the_errors(
             "the inputs: an unmeasured disturbance, or the sensor. A noise model kept that out of "
             "the dynamics. Pass `y_start` to `simulate`, which then sets the level too."
         )
-    if (disturbed := is_coloured & ~misfit & ~residuals.drifts).any():
+    if (disturbed := is_coloured & ~misfit & ~residuals.drifts).any() and not setup.integrates:
         yield (
             f"The errors in {_listed(outputs, disturbed)} are not white noise, and reach "
             f"{residuals.sizes[disturbed].max():.0%} of the output's deviation. An unmeasured "
@@ -231,7 +231,7 @@ def of_the_linear_model(
     gain, late = C @ settled + D, C @ np.linalg.matrix_power(A, length // 2) @ settled
     # A pole that rings for cycles is a resonance, however slowly it decays.
     is_slow = ((1 - abs(poles)) * length < 2) & (abs(np.angle(poles)) * length < 2 * np.pi)
-    if is_slow.any() and np.linalg.norm(late) > 0.2 * np.linalg.norm(gain):
+    if setup.integrates or (is_slow.any() and np.linalg.norm(late) > 0.2 * np.linalg.norm(gain)):
         yield (
             "The slowest pole barely decays within a record. If the plant integrates or is "
             "unstable, no contracting model is right over longer times. For an integrator, fit the "

@@ -19,7 +19,7 @@ from keras_robust.identification.fitting._noise import disturbances_of
 from keras_robust.identification.fitting._records import FOLDS, Data, Scaling, scaling_of
 from keras_robust.identification.fitting._refinement import Refinement, simulator_of
 from keras_robust.identification.fitting._search import Means, Results, Search
-from keras_robust.identification.fitting._tasks import Problem
+from keras_robust.identification.fitting._tasks import Problem, warm_up
 
 _MOST_PILOTS = 4
 _NEAR_ZERO = 0.3  # Of an input's deviation.
@@ -41,6 +41,7 @@ class Setup(NamedTuple):
     of_u: Scaling
     of_y: Scaling
     problem: Problem
+    integrates: bool = False  # Whether a noise model showed that the plant does.
 
     @property
     def lead(self) -> int:
@@ -207,23 +208,33 @@ class Study:
         is_slow = min(abs(1 - np.linalg.eigvals(A))) * max(len(r.u) for r in data.records) < _SLOW
         errors = np.vstack(pilot.best.errors) * np.vstack(data.weights(FOLDS))
         if is_slow and np.sqrt(np.mean(errors**2)) > 1:
-            return setup.asking(whitens=False)
+            return setup.asking(whitens=False)._replace(integrates=True)
         return setup
 
     def run(self) -> None:
+        warm_up()
+        self._means = self._means._replace(budget=self._means.budget.rest())
         options, setup = self._options, self._screened()
         if options.noise_model is None:
             choose = self._unless_integrating if setup.problem.whitens else self._with_noise_model
             setup = choose(setup)
-        if options.guarantee is not None:
-            scaled = options.guarantee._rescaled(float(setup.of_u.scale[0] / setup.of_y.scale[0]))
-            setup = setup.asking(guarantee=scaled)
-        self._search(setup).run(options.states, options.neurons)
+        self._search(self._guaranteed(setup)).run(options.states, options.neurons)
+
+    def _guaranteed(self, setup: Setup) -> Setup:
+        """The pilots have no guarantee, since too tight a one would look like faults."""
+        if (guarantee := self._options.guarantee) is None or setup.problem.guarantee is not None:
+            return setup
+        ratio = float(setup.of_u.scale[0] / setup.of_y.scale[0])
+        return setup.asking(guarantee=guarantee._rescaled(ratio))
 
     def results(self) -> tuple[Setup, Results] | None:
-        """Of the latest search that has a model of the kind that was asked for."""
+        """Of the latest search that has a model."""
         for setup, search in reversed(self._searches):
-            is_as_asked = (setup.problem.guarantee is None) == (self._options.guarantee is None)
-            if is_as_asked and (results := search.results()):
-                return setup, results
+            if not (results := search.results()):
+                continue
+            if (asked := self._guaranteed(setup)) is not setup:  # Ctrl-C came during a pilot.
+                search = Search(asked.problem, self._means)
+                search.linear_start(self._options.states)
+                results = search.results()
+            return results and (asked, results)
         return None

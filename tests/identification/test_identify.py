@@ -99,8 +99,8 @@ def test_the_report_says_when_no_contracting_model_fits():
 
 
 @once
-@pytest.mark.parametrize("steps", [8, 150])
-def test_ctrl_c_returns_the_best_model_so_far(steps, monkeypatch):
+@pytest.mark.parametrize(("steps", "guarantee"), [(8, None), (150, None), (20, kr.Lipschitz(2))])
+def test_ctrl_c_returns_the_best_model_so_far(steps, guarantee, monkeypatch):
     count, original = iter(range(10**6)), _refinement.Refinement._iterate
 
     def interrupting(self):
@@ -110,7 +110,8 @@ def test_ctrl_c_returns_the_best_model_so_far(steps, monkeypatch):
 
     monkeypatch.setattr(_refinement.Refinement, "_iterate", interrupting)
     u, y = record(400)
-    fit = kr.identify(u, y, **SMALL)
+    fit = kr.identify(u, y, guarantee=guarantee, **SMALL)
+    assert guarantee is None or kr.lipschitz_bound(fit.model) <= 2
     assert (
         "interrupted" in str(fit)
         and kr.verify(fit.model)

@@ -7,7 +7,8 @@ import numpy as np
 
 from keras_robust.identification.cleaning._gaps import Piece, interpolated
 
-_MOST_SAMPLES = 12_000
+# Each pair of an input and an output is scanned, so more channels get fewer samples.
+_MOST_SAMPLES, _FEWEST_SAMPLES = 12_000, 4000
 
 
 class Signals(NamedTuple):
@@ -19,7 +20,8 @@ class Signals(NamedTuple):
 
     @classmethod
     def of(cls, pieces: Sequence[Piece]) -> "Signals":
-        kept, left = [], _MOST_SAMPLES
+        pairs = pieces[0].u.shape[1] * pieces[0].y.shape[1]
+        kept, left = [], max(_MOST_SAMPLES // pairs, _FEWEST_SAMPLES)
         for piece in pieces:
             if left > 0 and len(measured := np.flatnonzero(~np.isnan(piece.y).all(axis=1))):
                 part = slice(measured[0], measured[:left][-1] + 1)

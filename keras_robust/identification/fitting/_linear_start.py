@@ -31,7 +31,6 @@ class Autoregression:
 
     of_outputs: np.ndarray
     of_inputs: np.ndarray
-    error: np.ndarray  # Of each channel, one step ahead.
 
     @classmethod
     def fit(cls, data: Data, fold: int, feedthrough: bool = True) -> "Autoregression":
@@ -59,10 +58,9 @@ class Autoregression:
             gram[ny : ny + nu] = gram[:, ny : ny + nu] = 0
         ridge = (1e-9 * rows + 1e-9) * np.eye(width - ny)
         solution = np.linalg.solve(gram[ny:, ny:] + ridge, gram[ny:, :ny])
-        squares = np.diag(gram[:ny, :ny] - gram[:ny, ny:] @ solution) / max(rows - width, 1)
         taps = np.vstack([np.zeros((ny, ny)), solution[:-1]]).reshape(lags + 1, ny + nu, ny)
         taps = taps.swapaxes(1, 2)
-        return cls(taps[1:, :, :ny], taps[:, :, ny:], np.sqrt(np.maximum(squares, 0)))
+        return cls(taps[1:, :, :ny], taps[:, :, ny:])
 
     def impulse_response(self, length: int) -> np.ndarray:
         lags, response = len(self.of_outputs), np.zeros((length, *self.of_inputs.shape[1:]))

@@ -30,6 +30,7 @@ _BARRIER_WEIGHT = 0.2
 # A weak barrier lets a nonlinear fit jam against its wall. A firm one damps the slow modes of a
 # poor start. So it firms up by a factor at each step, and eases off once the fit has settled.
 _FIRMEST, _FIRMING, _EASES_AFTER = 20.0, 1.5, 5
+_FIRMS_FROM = 2000  # Samples. With fewer, it gains nothing on held-out samples.
 _RESTARTS, _RESTART_LENGTH = 6, 3000
 
 
@@ -68,8 +69,9 @@ class Refinement:
         self._simulator = simulator_of(model)
         self._free = free_entries(model.sizes, feedthrough)
         self._barrier = Barrier(model, supply)
-        self._damping, self._caution, self.has_moved = 0.0, 1.0, False
-        self._firmness, self._is_easing = 1.0, False
+        self._damping, self._caution = 0.0, 1.0
+        self.steps = self.useful_steps = 0  # The latter led to the last real gain on the fold.
+        self._firmness, self._is_easing = 1.0, len(data) < _FIRMS_FROM or not self.sizes[1]
         self._judged: tuple[Iterate | None, float, float] = None, 0.0, 0.0
         self._centre = model.G.copy()
         self._centre[len(model.G) - self.sizes[1] :] = 0
@@ -260,7 +262,7 @@ class Refinement:
                     )
                     new = self._evaluate(centred, self._moved(share * (step + bend / 2))[1])
                     if share and cost(new) < cost(now):
-                        self._now, self.has_moved = new, True
+                        self._now, self.steps = new, self.steps + 1
                         # A step that the barrier cut short makes the next one keep further off.
                         self._caution = max(self._caution * (0.5 if share == 1 else 4), 1)
                         self._damping /= 3 if share == 1 else 1
@@ -278,13 +280,13 @@ class Refinement:
             score, squares = self._test()
             self._stalled += 1
             if score < 0.997 * self._mark:
-                self._mark, self._stalled = score, 0
+                self._mark, self._stalled, self.useful_steps = score, 0, self.steps
             self._adjust_barrier(has_settled=self._stalled >= _EASES_AFTER)
             if score < self.score:
                 self.best, self.score, self.held_out_squares = self._now, score, squares
 
     def _adjust_barrier(self, has_settled: bool) -> None:
-        self._is_easing |= has_settled or not self.sizes[1]
+        self._is_easing |= has_settled
         factor = 1 / _FIRMING if self._is_easing else _FIRMING
         self._firmness = min(max(self._firmness * factor, 1), _FIRMEST)
 
@@ -298,7 +300,7 @@ class Refinement:
             fit._judge()
         return fit
 
-    def finished(self, data: Data, deadline: Deadline, iterations: int = 40) -> "Refinement":
+    def finished(self, data: Data, deadline: Deadline, iterations: int) -> "Refinement":
         """A copy trained on all the samples, held back by the prior alone. Its score stays."""
         fit, errors = self.extended(data), list[float]()
         fit._damping = 0.0

@@ -31,11 +31,12 @@ _SIZES = ((0, 4), (0, 12), (1, 8), (2, 12), (0, 3), (1, 18), (2, 6), (0, 6))
 _ROUNDS, _TURN = (20, 30, 50), 10
 _GROWS_FROM, _GROWTH_PAYS = 2000, 0.85  # Samples, and the ratio of the errors.
 _SAMPLES_A_WEIGHT = 4  # The fewest with which a model may grow.
-_MOST_MEMBERS, _MOST_UNITS = 20, 120  # Of the winning size: its fits, and their states and neurons.
+_MOST_MEMBERS, _MOST_UNITS = 20, 120  # Fits, and the states and neurons of the winning size's.
 _MOST_AVERAGED = 200  # States and neurons, with those of other sizes.
-# A fit is left out if its error is this many times the lower quartile, on a long or short record.
-_OUTLIER, _SHORT_OUTLIER = 1.3, 1.6
+_OUTLIER = 1.3  # A fit is left out if its error is this many times the lower quartile.
+_SLACK = 0.02  # On a short record, it may exceed that quartile by this share of the deviation.
 _PILOT_NEURONS, _PILOT_STEPS = 6, 15
+_FINAL_STEPS = 4, 40
 _WHITENED_RESOLUTION = 0.2
 
 
@@ -60,17 +61,18 @@ class Search:
     def __init__(self, problem: Problem, means: Means) -> None:
         self.problem, self._means = problem, means
         self._few = dataclasses.replace(problem, data=problem.data.first(_RACE_SAMPLES))
-        self._samples, self._budget, self._seeds = len(self._few.data), means.budget, 0
+        self._samples, self._budget, self._seeds = len(self._few.data), means.budget.rest(), 0
         self._autoregressions: dict[int, Autoregression] = {}
         self._linear: dict[tuple[int, int], Refinement] = {}  # By fold and order.
         self._entries: list[tuple[Recipe, list[Refinement]]] = []
-        self._rivals: list[tuple[Recipe, list[Refinement]]] = []
+        self._raced: list[tuple[Recipe, list[Refinement]]] = []
         self._others: list[Refinement] = []  # Fits of other sizes that may join the average.
+        self._errors: dict[int, dict[int, float]] = {}  # By the highest order, and by order.
         self._pilot: Refinement | None = None
         # Whitened errors are mostly noise, so a smaller gain in them is worth as much.
         self._resolution = _WHITENED_RESOLUTION if problem.whitens else 1.0
 
-    def autoregression(self, fold: int = 0) -> Autoregression:
+    def _autoregression(self, fold: int = 0) -> Autoregression:
         if fold not in self._autoregressions:
             few = self._few
             self._autoregressions[fold] = Autoregression.fit(few.data, fold, few.feedthrough)
@@ -80,7 +82,7 @@ class Search:
         missing = [pair for pair in dict.fromkeys(wanted) if pair not in self._linear]
         deadline = self._budget.deadline(share)
         tasks = [
-            functools.partial(self._few.linear, self.autoregression(fold), fold, order, deadline)
+            functools.partial(self._few.linear, self._autoregression(fold), fold, order, deadline)
             for fold, order in missing
         ]
         for pair, fit in zip(missing, self._means.workers.run(tasks), strict=True):
@@ -106,15 +108,15 @@ class Search:
     def _linear_errors(self, most: int) -> dict[int, float]:
         orders = sorted({*(n for n in _ORDERS if n <= most), min(most, _ORDERS[-1])})
         if not self._linear:  # So that Ctrl-C leaves a model.
-            self._linear[0, 0] = self._few.from_autoregression(self.autoregression(), 0, 1)
+            self._linear[0, 0] = self._few.from_autoregression(self._autoregression(), 0, 1)
         errors: dict[int, float] = {}
         low = [n for n in orders if n <= _LOW_ORDER]
         for batch in [low[:1], low[1:], *([n] for n in orders[len(low) :])]:
             if errors and (not batch or self._budget.is_past(0.15)):
                 break
             # A high order is slow to refine, so it has to show promise first.
-            if batch[0] > _LOW_ORDER and (0, batch[0]) not in self._linear:
-                start = self._few.from_autoregression(self.autoregression(), 0, batch[0])
+            if batch[0] > _LOW_ORDER:
+                start = self._few.from_autoregression(self._autoregression(), 0, batch[0])
                 if start.overall >= min(errors.values()):
                     continue
             self._fit_linear([(0, order) for order in batch], 0.15)
@@ -122,7 +124,8 @@ class Search:
         return errors
 
     def _recipes(self, states: int | None, neurons: int | None) -> list[Recipe]:
-        errors = self._linear_errors(states or max(int(np.sqrt(self._samples) / 2), 2))
+        most = states or max(int(np.sqrt(self._samples) / 2), 2)
+        errors = self._errors[most] = self._errors.get(most) or self._linear_errors(most)
         # Each state must pay for its weights, as in the Bayesian information criterion. A linear
         # model can also spend states on what is really nonlinear, so a leaner one races too.
         closest = self._linear[0, min(errors, key=errors.__getitem__)]
@@ -197,6 +200,7 @@ class Search:
         recipes = recipes[:1] if self._budget.is_past(0.3) else recipes
         fits = [*self._start([(fold, recipe) for recipe in recipes for fold in folds], 0, 0.3)]
         self._entries = [(r, fits[k * len(folds) :][: len(folds)]) for k, r in enumerate(recipes)]
+        self._raced = list(self._entries)
         for iterations, share in zip(_ROUNDS, (0.4, 0.46, 0.5), strict=True):
             # In turns, so that all have had their chance when time runs out.
             for left in reversed(range(iterations // _TURN)):
@@ -204,8 +208,6 @@ class Search:
             self._budget.is_past(share)
             self._rank()
             self._show(f"best of {len(self._entries)} sizes", self._entries[0][1])
-            if iterations == _ROUNDS[1]:
-                self._rivals = list(self._entries)
             del self._entries[(len(self._entries) + 1) // 2 :]
 
     def _is_too_large(self, recipe: Recipe) -> bool:
@@ -259,13 +261,15 @@ class Search:
 
     def _close_rivals(self) -> list[Refinement]:
         """A short record cannot tell some sizes apart, so the average should not rest on one."""
-        [(_, winners)], found = self._entries, []
-        for _, fits in self._rivals:
+        [(winner, winners)], found = self._entries, []
+        for recipe, fits in self._raced:
+            if fits is winners or recipe.units > 2 * winner.units or not winner.neurons:
+                continue
             behind = np.log([held_out(a) + 1e-9 for a in fits]) - np.log(
                 [held_out(b) + 1e-9 for b in winners]
             )
             doubt = 2 * np.std(behind) / np.sqrt(len(behind))
-            if fits is not winners and np.mean(behind) < doubt and winners[0].sizes[1]:
+            if np.mean(behind) < doubt:
                 found += fits
         return found
 
@@ -285,17 +289,20 @@ class Search:
         [(recipe, members)] = self._entries
         if folds and not self._budget.is_past(0.7):
             for fit in self._start([(fold, recipe) for fold in folds], sum(_ROUNDS), 0.7):
-                if fit.has_moved or not self._budget.is_past(0.7):
+                if fit.steps or not self._budget.is_past(0.7):
                     members.append(fit)
                     self._show(f"fit {len(members)}", [fit])
 
     def _finish(self) -> None:
         [(_, members)], workers = self._entries, self._means.workers
-        finalists = _without_outliers(members + self._others, 2 * _OUTLIER)
+        finalists = _without_outliers(members + self._others, 2 * _OUTLIER)[:_MOST_MEMBERS]
+        # Where held-out errors soon stopped falling, many more steps would only fit the noise.
+        useful = np.median([fit.useful_steps for fit in members])
+        steps = int(np.clip(2 * useful, *_FINAL_STEPS))
         waves, tasks = math.ceil(len(finalists) / workers.count), []
         for k, fit in enumerate(finalists):
             deadline = self._budget.deadline(0.7 + 0.25 * (k // workers.count + 1) / waves)
-            tasks.append(functools.partial(fit.finished, self.problem.data, deadline))
+            tasks.append(functools.partial(fit.finished, self.problem.data, deadline, steps))
         for k, old, fit in zip(itertools.count(1), finalists, workers.run(tasks)):
             fits = members if old in members else self._others
             fits[fits.index(old)] = fit
@@ -320,13 +327,12 @@ class Search:
         return Results(self._to_average(finished), typical, linear)
 
     def _to_average(self, fits: list[Refinement]) -> list[Refinement]:
-        """On a short record the lowest error may be overfitted, so far more fits are kept."""
-        ratio = _OUTLIER if self._samples >= _GROWS_FROM else _SHORT_OUTLIER
-        kept = []
-        for size in dict.fromkeys(fit.sizes for fit in fits):
-            kept += _without_outliers([fit for fit in fits if fit.sizes == size], ratio)
-        kept.sort(key=overall)
-        kept = [fit for fit in kept if overall(fit) <= ratio * overall(kept[len(kept) // 2])]
+        """On a short record the lowest error may be overfitted, so more fits are kept."""
+        if self._samples >= _GROWS_FROM:
+            return _without_outliers(fits, _OUTLIER)
+        ranked = sorted(fits, key=overall)
+        good = overall(ranked[len(fits) // 4])
+        kept = [fit for fit in ranked if overall(fit) <= good + min(good, _SLACK)]
         units = np.cumsum([sum(fit.sizes) for fit in kept])
         return kept[: max(int(np.sum(units <= _MOST_AVERAGED)), FOLDS)]
 

@@ -1,6 +1,8 @@
 """The pieces of work that a search hands out. Each depends only on its arguments."""
 
 import dataclasses
+import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -92,6 +94,14 @@ class Problem:
         except np.linalg.LinAlgError:
             return None
         return fit.advanced(iterations, PATIENCE, deadline, judge=iterations > 0)
+
+
+@functools.cache
+def warm_up() -> None:
+    """Compiles the loops, so that no stage of a search spends its share of the time on that."""
+    u = np.sin(np.arange(20.0))[:, None]
+    system = LinearSystem(*np.full((4, 1, 1), 0.5))
+    Problem(Data.of([u], [u])).from_system(system, 0).advanced(1, 1, Deadline(math.inf))
 
 
 def held_out(fit: Refinement) -> float:

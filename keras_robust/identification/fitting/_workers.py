@@ -1,8 +1,8 @@
 """Runs independent fits side by side, through joblib, against a clock."""
 
 import contextlib
+import copy
 import functools
-import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -23,15 +23,18 @@ class Deadline:
         return time.monotonic() > self._time or bool(self._cancelled and self._cancelled.is_set())
 
 
-NEVER = Deadline(math.inf)
-
-
 class Budget:
     """The time allowed. Each stage must end within a share of it, and most end far sooner."""
 
     def __init__(self, seconds: float) -> None:
         self._began, self._seconds = time.monotonic(), seconds
-        self.cancelled, self.ran_out = threading.Event(), False
+        self.cancelled, self.ran_out = threading.Event(), threading.Event()
+
+    def rest(self) -> "Budget":
+        """What is left, as a budget whose shares start from now."""
+        rest = copy.copy(self)
+        rest._began, rest._seconds = time.monotonic(), self._seconds - self.elapsed
+        return rest
 
     @property
     def elapsed(self) -> float:
@@ -41,8 +44,8 @@ class Budget:
         return Deadline(share * self._seconds - self.elapsed, self.cancelled)
 
     def is_past(self, share: float) -> bool:
-        is_past = self.deadline(share).is_past
-        self.ran_out |= is_past
+        if is_past := self.elapsed > share * self._seconds:
+            self.ran_out.set()
         return is_past
 
 
