@@ -3,12 +3,11 @@
 import time
 from collections.abc import Callable
 
-import common
 import keras
 import matplotlib.pyplot as plt
-import mnist_data
 import numpy as np
-from attack import attack
+from helpers import common, mnist_data
+from helpers.attack import attack
 from keras import ops
 
 import keras_robust

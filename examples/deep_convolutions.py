@@ -1,9 +1,8 @@
 """Trains eight sandwich convolutions on MNIST, with zero padding and with circular padding."""
 
-import common
 import keras
-import mnist_data
 import numpy as np
+from helpers import common, mnist_data
 
 import keras_robust
 

@@ -1,9 +1,9 @@
 """Trains a causal denoiser on short windows, and runs it on a signal a hundred times longer."""
 
-import common
 import keras
 import matplotlib.pyplot as plt
 import numpy as np
+from helpers import common
 
 import keras_robust
 

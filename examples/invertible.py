@@ -1,10 +1,10 @@
 """Fits a step between two slopes, and learns a surrogate whose minimum can be read off."""
 
-import common
 import keras
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.optimize
+from helpers import common
 
 import keras_robust
 

@@ -1,9 +1,9 @@
 """Fits a square wave under a Lipschitz bound, to show how much of the bound an LBDN can use."""
 
-import common
 import keras
 import matplotlib.pyplot as plt
 import numpy as np
+from helpers import common
 
 import keras_robust
 

@@ -6,11 +6,10 @@ import sys
 import time
 from pathlib import Path
 
-import common
 import keras
 import matplotlib.pyplot as plt
-import mnist_data
 import numpy as np
+from helpers import common, mnist_data
 
 import keras_robust
 

@@ -6,11 +6,10 @@ state from anywhere, so one-step prediction is all that it needs to learn.
 
 import time
 
-import box
-import common
 import keras
 import matplotlib.pyplot as plt
 import numpy as np
+from helpers import box, common
 
 import keras_robust
 

@@ -6,10 +6,10 @@ The task is that of Revay, Wang & Manchester (IEEE TAC 2023).
 import time
 from pathlib import Path
 
-import common
 import keras
 import matplotlib.pyplot as plt
 import numpy as np
+from helpers import common
 from keras import ops
 
 import keras_robust

@@ -1,9 +1,9 @@
 """Fits a cascade of nonlinear lags with a proven peak gain, which an ℓ2 bound does not give."""
 
-import common
 import keras
 import matplotlib.pyplot as plt
 import numpy as np
+from helpers import common
 
 import keras_robust
 

@@ -1,9 +1,9 @@
 """Identifies a damped pendulum from irregular samples, and runs it at 8 times finer sampling."""
 
-import common
 import keras
 import matplotlib.pyplot as plt
 import numpy as np
+from helpers import common
 
 import keras_robust
 

@@ -4,11 +4,10 @@ import contextlib
 import time
 from typing import Any
 
-import box
-import common
 import keras
 import matplotlib.pyplot as plt
 import numpy as np
+from helpers import box, common
 from keras import ops
 
 import keras_robust

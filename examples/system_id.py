@@ -7,15 +7,13 @@ import argparse
 import re
 from pathlib import Path
 
-import common
 import keras
 import matplotlib.pyplot as plt
 import numpy as np
-import plants
 import scipy.signal
-import window_training
-from measurements import DataError, read_records
-from window_training import WARMUP, Record
+from helpers import common, plants, window_training
+from helpers.measurements import DataError, read_records
+from helpers.window_training import WARMUP, Record
 
 import keras_robust
 

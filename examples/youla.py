@@ -1,12 +1,12 @@
 """Learns controllers that cannot destabilise their plant: one with an input limit, one unstable."""
 
-import common
 import keras
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.optimize
 import scipy.signal
 import scipy.sparse
+from helpers import common
 from keras import ops
 
 import keras_robust

@@ -6,7 +6,7 @@ from tests.helpers import BACKEND, ROOT, run_python
 
 # Imports run from later parts to earlier ones only.
 ORDER = ["_arguments", "backend", "_graph", "numerics", "dynamics", "certificates", "families"]
-ORDER += ["layers", "_margins", "losses", "metrics", "certify", "serving"]
+ORDER += ["layers", "_margins", "losses", "metrics", "program", "certify", "serving"]
 ORDER += ["identification", "control", "_moved", "__init__"]
 FRAMEWORKS = {"jax", "tensorflow", "torch"}
 OPTIONAL = {"control", "llvmlite", "matplotlib", "numba", "pandas"}
@@ -33,14 +33,14 @@ def test_imports_run_one_way_and_only_the_backend_names_a_framework():
 
 
 def test_only_a_familys_own_files_name_it():
-    from keras_robust.families._family import _BY_NAME
+    from keras_robust.families.recurrent._family import _BY_NAME
 
     for family in _BY_NAME.values():
         own = family.__module__.rpartition(".")[2]
         own = {"_peak": "_ren"}.get(own, own)  # Its layer is `REN(..., norm=...)`.
         for path in (ROOT / "keras_robust").rglob("*.py"):
             # Its layer has the same file name. Another family may be built on it.
-            if path.stem != own and path.parent.name != "families":
+            if path.stem != own and "families" not in path.parts:
                 assert family.__name__ not in path.read_text(encoding="utf-8"), path
 
 

@@ -6,11 +6,11 @@ import keras
 from keras import layers
 
 from keras_robust import _arguments, _graph
-from keras_robust.certify._declared import declared_bound
 from keras_robust.certify._gains import Bounds
-from keras_robust.certify._signal import Signal
-from keras_robust.certify._trace import trace
 from keras_robust.numerics import _sizes
+from keras_robust.program._declared import declared_bound
+from keras_robust.program._signal import Signal
+from keras_robust.program._trace import trace
 
 
 def lipschitz_bound(model: keras.layers.Layer, tight: bool = False, norm: float = 2) -> float:

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from keras_robust.certify._chains import Chains
-from keras_robust.certify._signal import NoBound, Signal, in_order, refusals_name
+from keras_robust.certify.search._chains import Chains
+from keras_robust.program._signal import NoBound, Signal, in_order, refusals_name
 
 # Each q is kept between this and its reciprocal, so that none underflows to zero.
 _LEAST = 1e-150

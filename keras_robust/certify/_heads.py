@@ -13,10 +13,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from keras_robust.backend import impl
-from keras_robust.certify._rule import FLOATS
-from keras_robust.certify._signal import Role, Signal, in_order
 from keras_robust.numerics._activations import builtin_name
 from keras_robust.numerics._linalg import to_float64
+from keras_robust.program._signal import Role, Signal, in_order
+from keras_robust.program.rules._rule import FLOATS
 
 _FAR = 1e30  # Stands for infinity.
 _TAIL = np.concatenate([np.geomspace(1e-3, 1e3, 480), np.geomspace(1e3, _FAR, 32)[1:]])

@@ -9,12 +9,12 @@ from keras_robust import _arguments, _graph
 from keras_robust.backend import impl
 from keras_robust.certify._gains import Bounds
 from keras_robust.certify._heads import find_head
-from keras_robust.certify._rule import is_integer
 from keras_robust.certify._samples import as_arrays, batches
-from keras_robust.certify._signal import Signal, evaluate
-from keras_robust.certify._trace import trace
 from keras_robust.layers._base import freeze_explicit
 from keras_robust.numerics._linalg import to_float64
+from keras_robust.program._signal import Signal, evaluate
+from keras_robust.program._trace import trace
+from keras_robust.program.rules._rule import is_integer
 
 
 def certified_radius(

@@ -1,17 +1,13 @@
 """`verify`, and its report."""
 
 import dataclasses
-import math
 from collections.abc import Iterator
-from typing import Any
 
 import keras
 
 from keras_robust import _arguments, _graph
 from keras_robust._graph import all_layers
-from keras_robust.certificates._result import Certificate, all_finite
-from keras_robust.numerics._activations import get_activation
-from keras_robust.numerics._linalg import to_float64
+from keras_robust.layers._checks import certificate_of, failure, has_certificate, has_finite_weights
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,31 +48,6 @@ class Report:
         return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table)
 
 
-def has_certificate(layer: Any) -> bool:
-    return hasattr(layer, "_certificate")
-
-
-def _failure(claim: str) -> Certificate:
-    return Certificate(claim, "bound", math.nan, 0.0, 0.0, None)
-
-
-def _has_finite_weights(layer: Any) -> bool:
-    inner = {id(w) for other in all_layers(layer)[1:] for w in other.weights}
-    own = [w for w in layer.weights if id(w) not in inner and "float" in w.dtype]
-    return all_finite(to_float64(own))
-
-
-def certificate_of(layer: Any) -> Certificate:
-    layer._require_built("`verify`")
-    if not _has_finite_weights(layer):
-        return _failure("finite weights")
-    try:
-        get_activation(layer.activation)
-    except ValueError:
-        return _failure("an activation with slope in [0, 1]")
-    return layer._certificate()
-
-
 def verify(model: keras.layers.Layer) -> Report:
     """Rechecks the certificate of each robust layer, in float64, on the weights it really uses.
 
@@ -111,13 +82,13 @@ def verify(model: keras.layers.Layer) -> Report:
     for layer in inside:
         owner = owners.get(id(layer), layer)
         if not has_certificate(layer):
-            if _has_finite_weights(layer):
+            if has_finite_weights(layer):
                 continue
-            result = _failure("finite weights")
+            result = failure("finite weights")
         else:
             result = certificate_of(layer)
             if result.ok and None in map(_graph.library_class, (layer, owner)):
-                result = _failure("the library's own computation, which a subclass replaces")
+                result = failure("the library's own computation, which a subclass replaces")
         found, tolerance = float(result.found), result.tolerance
         rows.append(Row(owner.name, result.claim, result.measure, found, tolerance, result.ok))
     return Report(tuple(rows))

@@ -13,13 +13,13 @@ import scipy.special
 
 from keras_robust import _arguments, _graph
 from keras_robust.backend import impl
-from keras_robust.certify._kernel_rules import dense_kernels
-from keras_robust.certify._verify import has_certificate
 from keras_robust.dynamics._program import Kind
-from keras_robust.families._stepping import Stepping
+from keras_robust.families.recurrent._stepping import Stepping
+from keras_robust.layers._checks import has_certificate
 from keras_robust.layers.recurrent._delay import Delay
 from keras_robust.numerics._activations import as_function, builtin_name, find_fault
 from keras_robust.numerics._linalg import to_float64
+from keras_robust.program.rules._kernel_rules import dense_kernels
 from keras_robust.serving._series import naming, scale_and_offset, series
 
 # From the signal and the whole state, to the next signal. It writes its part of the next state.

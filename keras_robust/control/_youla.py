@@ -9,13 +9,13 @@ from keras_robust import _arguments, _graph
 from keras_robust.backend import Tensor, impl
 from keras_robust.certificates._linear import spectral_radius
 from keras_robust.certificates._result import Certificate
-from keras_robust.certify._verify import certificate_of
 from keras_robust.dynamics import _sequence
 from keras_robust.dynamics._program import Wiring
-from keras_robust.families import _youla as youla
 from keras_robust.families._guarantees import Lipschitz
-from keras_robust.families._linear_system import LinearSystem
+from keras_robust.families.recurrent import _youla as youla
+from keras_robust.families.recurrent._linear_system import LinearSystem
 from keras_robust.layers._base import RobustLayer, register
+from keras_robust.layers._checks import certificate_of
 from keras_robust.layers.recurrent._cell import RobustCell
 from keras_robust.layers.recurrent._ren import RENCell
 from keras_robust.layers.recurrent._served import explicit_cell

@@ -3,8 +3,8 @@
 import numpy as np
 
 from keras_robust.certify._verify import verify
-from keras_robust.families import _ren_arrays
-from keras_robust.families._ren_arrays import ProvenREN
+from keras_robust.families.recurrent import _ren_arrays
+from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification import _notes
 from keras_robust.identification._fit import Fit
 from keras_robust.identification._model import keras_model, with_delays

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 
 from keras_robust import _arguments
-from keras_robust.families._ren_arrays import ProvenREN
+from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification import _report
 from keras_robust.identification._model import current_ren, taps_of
 from keras_robust.identification._start import Beginning, Priors

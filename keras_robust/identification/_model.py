@@ -6,9 +6,9 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_robust.families import _ren_arrays
-from keras_robust.families._ren_arrays import ProvenREN
 from keras_robust.families._supply import Guarantee, built_supply
+from keras_robust.families.recurrent import _ren_arrays
+from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification.cleaning._dead_time import Tap
 from keras_robust.identification.fitting._records import Scaling
 from keras_robust.identification.fitting._refinement import ACTIVATION

@@ -13,7 +13,7 @@ from keras_robust._graph import all_layers
 from keras_robust.backend import Tensor, impl
 from keras_robust.certificates._result import Certificate
 from keras_robust.families._gain import gamma_from_log
-from keras_robust.families._sandwich import scales
+from keras_robust.families.feedforward._sandwich import scales
 from keras_robust.layers._freeze import freeze, frozen_conversion
 from keras_robust.numerics._activations import keeps_float64
 from keras_robust.numerics._linalg import dtype_name, to_float64

@@ -11,18 +11,18 @@ from keras import layers
 from keras_robust import _graph
 from keras_robust.certificates._feedforward import feedforward_certificate
 from keras_robust.certificates._result import Certificate
-from keras_robust.certify._chains import Chain
-from keras_robust.certify._elementwise_rules import ACTIVATION
-from keras_robust.certify._kernel_rules import dense_kernels
-from keras_robust.certify._signal import Link, Slopes
-from keras_robust.certify._verify import certificate_of, has_certificate
+from keras_robust.certify.search._chains import Chain
 from keras_robust.dynamics._program import Kind
-from keras_robust.families._stepping import ROUNDING, Stepping
+from keras_robust.families.recurrent._stepping import ROUNDING, Stepping
+from keras_robust.layers._checks import certificate_of, has_certificate
 from keras_robust.layers.recurrent._delay import Delay
 from keras_robust.numerics._activations import builtin_name
 from keras_robust.numerics._linalg import spectral_norm, to_float64
-from keras_robust.serving._c_text import ACTIVATIONS, Source, plain
+from keras_robust.program._signal import Link, Slopes
+from keras_robust.program.rules._elementwise_rules import ACTIVATION
+from keras_robust.program.rules._kernel_rules import dense_kernels
 from keras_robust.serving._series import naming, scale_and_offset
+from keras_robust.serving.c._text import ACTIVATIONS, Source, plain
 
 
 @dataclasses.dataclass

@@ -10,8 +10,8 @@ import numpy as np
 from keras import layers
 
 from keras_robust import _graph
-from keras_robust.certify._elementwise_rules import AFFINE
-from keras_robust.certify._shape_rules import UNCHANGED_AT_INFERENCE
+from keras_robust.program.rules._elementwise_rules import AFFINE
+from keras_robust.program.rules._shape_rules import UNCHANGED_AT_INFERENCE
 
 
 class _Named(ValueError):

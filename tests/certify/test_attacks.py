@@ -9,7 +9,7 @@ from keras import layers
 
 import keras_robust as kr
 from keras_robust._graph import all_layers
-from keras_robust.certify._trace import RULES
+from keras_robust.program._trace import RULES
 from tests.certify import attacks
 from tests.certify.graphs import Generator
 from tests.helpers import BACKEND, once, sequential

@@ -6,7 +6,7 @@ import pytest
 from keras import layers
 
 import keras_robust as kr
-from keras_robust.certify._elementwise_rules import _ACTIVATION_GAINS
+from keras_robust.program.rules._elementwise_rules import _ACTIVATION_GAINS
 from tests.helpers import (
     built,
     grad,

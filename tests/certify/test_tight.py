@@ -8,8 +8,8 @@ from keras import layers
 
 import keras_robust as kr
 from keras_robust.certificates._chain import output_factor
-from keras_robust.certify import _chains
-from keras_robust.certify._multipliers import _Chain
+from keras_robust.certify.search import _chains
+from keras_robust.certify.search._multipliers import _Chain
 from tests.helpers import built, largest_gain, normal, numpy, once, randomize, sequential
 
 pytestmark = once

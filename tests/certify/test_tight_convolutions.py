@@ -8,7 +8,7 @@ from keras import layers
 
 import keras_robust as kr
 from keras_robust.certificates._convolution import Metrics, Window, chain_norm
-from keras_robust.certify._metrics import _Chain
+from keras_robust.certify.search._metrics import _Chain
 from tests.helpers import normal, once, sequential
 
 pytestmark = once

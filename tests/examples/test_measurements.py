@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
-from measurements import DataError, read_records
+from helpers.measurements import DataError, read_records
 
 PLAIN = "u,y,note\n1.5,-2,a\n0.25,3e1,\n"
 

@@ -4,10 +4,9 @@ import argparse
 import importlib
 import json
 
-import mnist_data
 import numpy as np
-import plants
 import pytest
+from helpers import mnist_data, plants
 
 from tests.helpers import ROOT, once, only_on, run_python
 

@@ -11,7 +11,7 @@ from keras import layers
 
 import keras_robust as kr
 from keras_robust.numerics._activations import SLOPE_RESTRICTED
-from keras_robust.serving._c_text import ACTIVATIONS, Source
+from keras_robust.serving.c._text import ACTIVATIONS, Source
 from tests.helpers import assert_close, built, normal, once, randomize, sequential, tensor
 
 COMPILER = shutil.which("cc") or shutil.which("gcc") or shutil.which("clang")

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from keras_robust.families._ren_arrays import MARGIN, ProvenREN
 from keras_robust.families._supply import Matrices
+from keras_robust.families.recurrent._ren_arrays import MARGIN, ProvenREN
 
 _NEWTON_STEPS = 30
 

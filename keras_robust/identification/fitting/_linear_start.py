@@ -7,15 +7,15 @@ import scipy.linalg
 
 from keras_robust.dynamics._program import Wiring
 from keras_robust.dynamics._sensitivities import Simulator
-from keras_robust.families import _ren_arrays
-from keras_robust.families._linear_system import (
+from keras_robust.families._supply import Guarantee, built_supply
+from keras_robust.families.recurrent import _ren_arrays
+from keras_robust.families.recurrent._linear_system import (
     LinearSystem,
     contraction_factor,
     dissipation_metric,
 )
-from keras_robust.families._recurrent import RecurrentSpec
-from keras_robust.families._ren_arrays import ProvenREN
-from keras_robust.families._supply import Guarantee, built_supply
+from keras_robust.families.recurrent._recurrent import RecurrentSpec
+from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification.fitting._barrier import Barrier
 from keras_robust.identification.fitting._records import Data
 from keras_robust.numerics._linalg import spectral_norm

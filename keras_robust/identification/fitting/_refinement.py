@@ -14,8 +14,8 @@ import scipy.linalg
 
 from keras_robust.dynamics._program import Wiring
 from keras_robust.dynamics._sensitivities import Simulator
-from keras_robust.families._ren_arrays import ProvenREN
 from keras_robust.families._supply import Matrices
+from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification.fitting._barrier import Barrier, Centred
 from keras_robust.identification.fitting._first_state import StatePrior
 from keras_robust.identification.fitting._linear_start import free_entries

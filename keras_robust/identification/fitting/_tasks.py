@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_robust.families._linear_system import LinearSystem
-from keras_robust.families._ren_arrays import ProvenREN
 from keras_robust.families._supply import Guarantee, built_supply
+from keras_robust.families.recurrent._linear_system import LinearSystem
+from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification.fitting._linear_start import (
     Autoregression,
     chain_of_lags,

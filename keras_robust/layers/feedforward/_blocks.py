@@ -9,7 +9,7 @@ import numpy as np
 from keras_robust.backend import Tensor, impl
 from keras_robust.certificates._monotone import monotone_gains, orthogonal_gains
 from keras_robust.dynamics import _monotone as dynamics
-from keras_robust.families import _monotone as family
+from keras_robust.families.feedforward import _monotone as family
 from keras_robust.layers.feedforward._base import holding
 from keras_robust.numerics._activations import as_function, builtin_name
 

@@ -10,8 +10,8 @@ from keras_robust import _arguments
 from keras_robust.backend import Tensor, impl
 from keras_robust.certificates._feedforward import feedforward_certificate
 from keras_robust.certificates._result import Certificate
-from keras_robust.families import _circular as convolution
-from keras_robust.families import _sandwich as sandwich
+from keras_robust.families.feedforward import _circular as convolution
+from keras_robust.families.feedforward import _sandwich as sandwich
 from keras_robust.layers.feedforward._stock_chain import StockChain
 from keras_robust.numerics._activations import as_function
 from keras_robust.numerics._linalg import to_float64

@@ -11,8 +11,8 @@ from keras_robust import _arguments
 from keras_robust.backend import Tensor, impl
 from keras_robust.certificates._feedforward import feedforward_certificate
 from keras_robust.certificates._result import Certificate
-from keras_robust.families import _sandwich as sandwich
 from keras_robust.families._gain import check_gamma
+from keras_robust.families.feedforward import _sandwich as sandwich
 from keras_robust.layers._base import register
 from keras_robust.layers._freeze import frozen_conversion
 from keras_robust.layers.feedforward._base import FeedforwardLayer, holding, optional_activation

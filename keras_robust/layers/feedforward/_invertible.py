@@ -10,7 +10,7 @@ from keras_robust import _arguments
 from keras_robust.backend import Tensor, impl
 from keras_robust.certificates._monotone import two_sided_certificate
 from keras_robust.certificates._result import Certificate
-from keras_robust.families._monotone import MonotoneSpec
+from keras_robust.families.feedforward._monotone import MonotoneSpec
 from keras_robust.layers._base import register
 from keras_robust.layers.feedforward._base import FeedforwardLayer, holding
 from keras_robust.layers.feedforward._blocks import Block, Monotone, Orthogonal

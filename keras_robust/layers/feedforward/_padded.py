@@ -8,8 +8,8 @@ import numpy as np
 from keras_robust.backend import Tensor, impl
 from keras_robust.certificates._convolution import sandwich_convolution_gain
 from keras_robust.certificates._result import Certificate, tolerance
-from keras_robust.families import _lattice as lattice
-from keras_robust.families import _sandwich as sandwich
+from keras_robust.families.feedforward import _lattice as lattice
+from keras_robust.families.feedforward import _sandwich as sandwich
 from keras_robust.layers.feedforward._base import holding
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._activations import as_function

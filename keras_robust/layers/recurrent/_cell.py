@@ -13,11 +13,11 @@ from keras_robust import _arguments
 from keras_robust.backend import Tensor, impl
 from keras_robust.certificates._result import Certificate
 from keras_robust.dynamics import kernel
-from keras_robust.families._family import Beginning, RecurrentFamily
 from keras_robust.families._guarantees import Lipschitz
-from keras_robust.families._linear_system import LinearSystem
-from keras_robust.families._recurrent import RecurrentSpec
 from keras_robust.families._supply import Guarantee
+from keras_robust.families.recurrent._family import Beginning, RecurrentFamily
+from keras_robust.families.recurrent._linear_system import LinearSystem
+from keras_robust.families.recurrent._recurrent import RecurrentSpec
 from keras_robust.layers._base import RobustLayer, draw
 from keras_robust.layers.recurrent._memo import Memo
 from keras_robust.numerics._activations import get_activation

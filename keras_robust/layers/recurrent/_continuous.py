@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from keras_robust import _arguments
-from keras_robust.families._continuous import ContinuousFamily
 from keras_robust.families._supply import Guarantee
+from keras_robust.families.recurrent._continuous import ContinuousFamily
 from keras_robust.layers._base import register
 from keras_robust.layers.recurrent._cell import TrainableCell
 from keras_robust.layers.recurrent._sequence import RobustRNN

@@ -5,7 +5,7 @@ from typing import Any
 
 from keras_robust import _arguments
 from keras_robust.families._guarantees import Lipschitz
-from keras_robust.families._r2dn import R2DNFamily
+from keras_robust.families.recurrent._r2dn import R2DNFamily
 from keras_robust.layers._base import register
 from keras_robust.layers.recurrent._cell import TrainableCell
 from keras_robust.layers.recurrent._sequence import RobustRNN

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from keras_robust import _arguments
-from keras_robust.families._peak import PeakFamily
-from keras_robust.families._ren import RENFamily
 from keras_robust.families._supply import Guarantee
+from keras_robust.families.recurrent._peak import PeakFamily
+from keras_robust.families.recurrent._ren import RENFamily
 from keras_robust.layers._base import register
 from keras_robust.layers.recurrent._cell import TrainableCell
 from keras_robust.layers.recurrent._sequence import RobustRNN

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from keras_robust.backend import Tensor, impl
-from keras_robust.families._family import family_from_config, family_of_format_1
 from keras_robust.families._supply import Guarantee
+from keras_robust.families.recurrent._family import family_from_config, family_of_format_1
 from keras_robust.layers._base import register
 from keras_robust.layers.recurrent._cell import RobustCell
 from keras_robust.layers.recurrent._sequence import RobustRNN

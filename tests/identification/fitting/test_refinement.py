@@ -7,8 +7,8 @@ import scipy.signal
 
 from keras_robust.dynamics._program import Wiring
 from keras_robust.dynamics._sensitivities import Simulator
-from keras_robust.families._linear_system import LinearSystem
-from keras_robust.families._ren_arrays import MARGIN, ProvenREN
+from keras_robust.families.recurrent._linear_system import LinearSystem
+from keras_robust.families.recurrent._ren_arrays import MARGIN, ProvenREN
 from keras_robust.identification.fitting import _refinement
 from keras_robust.identification.fitting._barrier import Barrier
 from keras_robust.identification.fitting._linear_start import linear_ren

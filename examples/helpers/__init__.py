@@ -1,0 +1,1 @@
+"""What the example scripts share. None of these is run by itself."""

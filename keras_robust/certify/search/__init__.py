@@ -1,0 +1,1 @@
+"""Private: the search for tight bounds."""

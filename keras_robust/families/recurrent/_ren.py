@@ -1,0 +1,165 @@
+"""Recurrent equilibrium networks (Revay, Wang & Manchester, 2023): direct to explicit.
+
+    H = rho² XᵀX / ‖X‖_F² + εI + Uᵀ𝓡⁻¹U − VᵀQV,   in blocks of sizes nx, nv, nx
+    U = [G C2   G D21 − 𝓓12ᵀ   𝓑2ᵀ],    V = [C2  D21  0],    G = D22ᵀQ + S
+
+    Λ = diag(H22)/2,    [A B1 B2] = E⁻¹[H31 H32 𝓑2],    [C1 D11 D12] = Λ⁻¹[−H21 −lower(H22) 𝓓12]
+
+The last two terms of H come with a guarantee. 𝓑2 and 𝓓12 are the direct `B2` and `D12`.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from keras_robust.backend import Tensor, impl
+from keras_robust.certificates._dissipation import Sector, dissipation_certificate
+from keras_robust.certificates._result import Certificate
+from keras_robust.dynamics._program import Kind, Wiring
+from keras_robust.families._supply import remainder
+from keras_robust.families.recurrent._family import Arrays, Beginning, RecurrentFamily
+from keras_robust.families.recurrent._recurrent import (
+    Direct,
+    RecurrentSpec,
+    beyond_epsilon,
+    shapes,
+    side_by_side,
+    state_equation,
+    with_constants,
+)
+from keras_robust.families.recurrent._starting_points import Start
+from keras_robust.numerics._linalg import gram, psd_root, ratio_to_norm, trace
+
+
+class RENExplicit(NamedTuple):
+    """`v = C1 x + D11 w + D12 u + bv` with `w = σ(v)`, `x⁺ = A x + B1 w + B2 u + bx`, and
+    `y = C2 x + D21 w + D22 u + by`. D11 is strictly lower triangular."""
+
+    A: Tensor
+    B1: Tensor
+    B2: Tensor
+    C1: Tensor
+    C2: Tensor
+    D11: Tensor
+    D12: Tensor
+    D21: Tensor
+    D22: Tensor
+    bx: Tensor
+    bv: Tensor
+    by: Tensor
+
+
+@impl.fuse
+def _convert(spec: RecurrentSpec, direct: Direct) -> tuple[RENExplicit, Direct]:
+    nx, nv, size = spec.nx, spec.nv, 2 * spec.nx + spec.nv
+    of_guarantee = {"Z3": (0, min(spec.nu, spec.ny))} if spec.guarantee else {}
+    p = with_constants(spec, direct, X=(size, size), **of_guarantee)
+    C2, D21, D22 = p["C2"], p["D21"], p["D22"]
+    if spec.guarantee is not None:
+        D22, S, L_Q, whiten = spec.guarantee._feedthrough(p, spec.nu, spec.ny, spec.epsilon)
+    if size == 0:  # Only y = D22 u + by is left, and TensorFlow crashes on an empty H.
+        p |= {"A": p["X"], "D11": p["X"], "D22": D22}
+        proof = {"E": p["X"], "H33": p["X"], "Lambda": p["bv"]}
+        return RENExplicit(*map(p.get, RENExplicit._fields)), proof
+
+    # H is a sum of Gram matrices, which keeps it positive under rounding.
+    H = gram(p["X"])
+    if "rho" in p:
+        H = H * ratio_to_norm(p["rho"], trace(H)) ** 2
+    if spec.guarantee is not None:
+        G = S - impl.matmul(impl.transpose(D22), gram(L_Q))
+        V = impl.concatenate([C2, D21, impl.zeros_like(C2)], 1)
+        driven = [impl.zeros_like(p["B2"]), -p["D12"], p["B2"]]
+        U = impl.matmul(G, V) + impl.transpose(impl.concatenate(driven, 0))
+        H = H + gram(impl.concatenate([whiten(U), impl.matmul(L_Q, V)], 0))
+
+    (H11, _, _), (H21, H22, _), (H31, H32, H33) = (
+        impl.split(rows, (nx, nv, nx), 1) for rows in impl.split(H, (nx, nv, nx), 0)
+    )
+    E, H33, margin, (A, B1, B2) = state_equation(spec, size, H11, H33, p["Y1"], [H31, H32, p["B2"]])
+    diagonal = impl.diagonal(H22)
+    Lambda = (diagonal + spec.epsilon + beyond_epsilon(spec, margin * diagonal)) / 2
+    scale = -1 / Lambda[:, None]
+    C1, D11, D12 = scale * H21, scale * impl.strictly_lower(H22), -scale * p["D12"]
+    explicit = RENExplicit(A, B1, B2, C1, C2, D11, D12, D21, D22, p["bx"], p["bv"], p["by"])
+    return explicit, {"E": E, "H33": H33, "Lambda": Lambda}
+
+
+def _start(spec: RecurrentSpec, beginning: Beginning, polar: bool) -> Arrays:
+    start = Start(spec, beginning)
+    nx, nv, guarantee = spec.nx, spec.nv, spec.guarantee
+    if not spec.feedthrough:
+        start.require_no_feedthrough("`feedthrough` is False")
+    elif guarantee is not None and not beginning.zero_output and not start.is_given:
+        start.p["D22"] = guarantee._small_feedthrough(spec.nu, spec.ny)
+
+    def term(p: Arrays) -> np.ndarray:
+        """The guarantee's part of H, with the blocks in the order x, x⁺, w."""
+        if guarantee is None:
+            return np.zeros((2 * nx + nv, 2 * nx + nv))
+        Q, S, _ = matrices = guarantee._built_matrices(spec.nu, spec.ny)
+        V = np.hstack([p["C2"], np.zeros_like(p["C2"]), p["D21"]])
+        U = (p["D22"].T @ Q + S) @ V + np.vstack([0 * p["B2"], p["B2"], -p["D12"]]).T
+        return U.T @ np.linalg.solve(remainder(matrices, p["D22"]), U) - V.T @ Q @ V
+
+    if start.is_random:
+        X = start.normal((2 * nx + nv, 2 * nx + nv))
+    else:
+        states = start.fit(lambda p: term(p)[: 2 * nx, : 2 * nx], ["B2", "C2"], 2 * nx + nv)
+        root = psd_root(states)
+        coupling = 0.5 * start.normal((2 * nx, nv))
+        if start.is_given:
+            # The neurons must not move the state yet, so H32 has to cancel the guarantee's part.
+            excess = root[nx:] @ coupling + term(start.p)[nx : 2 * nx, 2 * nx :]
+            coupling -= np.linalg.lstsq(root[nx:], excess)[0]
+        neurons = np.eye(nv) + 0.3 * start.normal((nv, nv))
+        below = np.zeros((nv, nx))
+        X = np.block([[root[:, :nx], coupling, root[:, nx:]], [below, neurons, below]])
+
+    direct = {"X": X} | ({"rho": np.array(np.linalg.norm(X))} if polar and X.size else {})
+    direct |= start.select("Y1", "B2", "D12", "C2", "D21")
+    if spec.feedthrough and guarantee is None:
+        direct |= start.select("D22")
+    elif spec.feedthrough and guarantee is not None:
+        direct |= guarantee._feedthrough_parameters(start.p["D22"], spec.epsilon)
+    return direct
+
+
+@dataclasses.dataclass(frozen=True)
+class RENFamily(RecurrentFamily):
+    name = "ren"
+
+    polar: bool = True
+
+    def start(self, spec: RecurrentSpec, beginning: Beginning) -> Arrays:
+        return _start(spec, beginning, self.polar)
+
+    def convert(self, spec: RecurrentSpec, direct: Direct) -> tuple[RENExplicit, Direct]:
+        return _convert(spec, direct)
+
+    def certificate(self, spec: RecurrentSpec, explicit: RENExplicit, proof: Arrays) -> Certificate:
+        metric, neurons = (proof["E"], proof["H33"]), Sector(explicit.D11, proof["Lambda"])
+        return dissipation_certificate(
+            explicit, *metric, neurons, spec.supply, spec.rate, spec.dtype
+        )
+
+    def wiring(self, spec: RecurrentSpec) -> Wiring:
+        return Wiring(spec.nu, spec.nx, spec.ny, (spec.nv,), triangular=True)
+
+    def pack(self, m: RENExplicit) -> tuple[Tensor, ...]:
+        return (
+            side_by_side(m.by, m.D22, m.C2, m.D21),
+            side_by_side(m.bx, m.B2, m.A, m.B1),
+            side_by_side(m.bv, m.D12, m.C1, m.D11),
+        )
+
+    def neuron_layers(self, m: RENExplicit) -> list[tuple]:
+        return [(Kind.LOWER, m.bv, m.D12, m.C1, m.D11)]
+
+    def stored_shapes(self, spec: RecurrentSpec) -> dict[str, tuple[int, ...]]:
+        square = (spec.nx, spec.nx)
+        return shapes(*spec[:4]) | {"E": square, "H33": square, "Lambda": (spec.nv,)}
+
+    def from_stored(self, stored: Direct) -> tuple[RENExplicit, Direct]:
+        return RENExplicit(*(stored[name] for name in RENExplicit._fields)), stored

@@ -1,0 +1,1 @@
+"""Private: the one walk of a Keras model, and the plain operations that it yields."""

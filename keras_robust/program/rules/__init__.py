@@ -1,0 +1,1 @@
+"""Private: for each kind of layer, its shape, its plain operations and its gain."""

@@ -1,0 +1,204 @@
+"""Rules for Keras's activations, and for its layers that scale each element."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import numpy as np
+from keras import layers
+
+from keras_robust.numerics._activations import SLOPE_RESTRICTED, builtin_name
+from keras_robust.numerics._linalg import machine_epsilon, to_float64
+from keras_robust.numerics._sizes import Shape
+from keras_robust.program._signal import Link, NoBound, Role, Slopes
+from keras_robust.program.rules._rule import (
+    Rule,
+    axes_within_sample,
+    broadcast,
+    copies,
+    require_finite,
+)
+
+# Largest slopes, rounded up.
+_ACTIVATION_GAINS = dict.fromkeys(SLOPE_RESTRICTED, 1.0) | {
+    "gelu": 1.129,
+    "hard_sigmoid": 1 / 6,
+    "hard_silu": 1.5,
+    "mish": 1.0885,
+    "selu": 1.7581,
+    "sigmoid": 0.25,
+    "silu": 1.0999,
+    "softmax": 0.5,
+    "sparse_sigmoid": 0.5,
+    "sparsemax": 1.0,
+}
+# These are flat, if anywhere, only toward their ends.
+_MONOTONE = SLOPE_RESTRICTED - {"soft_shrink"} | {"selu", "exponential"}
+_OVER_AN_AXIS = ("softmax", "sparsemax", "log_softmax")
+
+
+def _softmax_role(axis: Any, shape: Shape | None, otherwise: Role = Role.PROBABILITY) -> Role:
+    axes = axes_within_sample(axis, shape)
+    whole = shape is not None and all(size == 1 or k in axes for k, size in enumerate(shape))
+    return Role.SOFTMAX if whole else otherwise
+
+
+def _no_bound_for(activation: Any) -> NoBound:
+    name = builtin_name(activation) or activation
+    return NoBound(f"no bound is known for its activation, {name!r}")
+
+
+def _activation_gain(activation: Any, shape: Shape | None, norm: float = 2) -> float:
+    """A softmax's Jacobian is symmetric, with absolute row sums of at most ½."""
+    name = builtin_name(activation) or ""
+    if name not in _ACTIVATION_GAINS or (name == "sparsemax" and norm != 2):
+        raise _no_bound_for(activation)
+    return _ACTIVATION_GAINS[name]
+
+
+def _activation_role(activation: Any, shape: Shape | None) -> Role:
+    name = builtin_name(activation)
+    if name in _OVER_AN_AXIS:
+        return _softmax_role(-1, shape, Role.MIXES if name == "log_softmax" else Role.PROBABILITY)
+    if name not in _MONOTONE and name not in _ACTIVATION_GAINS:
+        raise _no_bound_for(activation)  # Not even its shape is known.
+    return Role.MONOTONE if name in _MONOTONE else Role.POINTWISE
+
+
+def _activation_links(activation: Any, shape: Shape | None) -> list[Link] | None:
+    rises = builtin_name(activation) in SLOPE_RESTRICTED | {"selu"}
+    return [Slopes(_activation_gain(activation, shape))] if rises else None
+
+
+# Its "layer" is an activation function.
+ACTIVATION = Rule(_activation_gain, role=_activation_role, links=_activation_links, any_norm=True)
+
+
+def _rounding(layer: Any) -> float:
+    """In half precision, a layer rounds its own factors, perhaps upward."""
+    return 1 + machine_epsilon(layer.compute_dtype) if "16" in layer.compute_dtype else 1.0
+
+
+def _scaling(
+    arrays: Callable[[Any, Shape | None], tuple], as_links: Callable, **assumptions: Any
+) -> Rule:
+    """A layer whose slopes are at most its first array. All its arrays broadcast with its input."""
+
+    def result(layer: Any, shape: Shape) -> Shape:
+        shapes = [np.shape(array) for array in arrays(layer, shape)]
+        axes = itertools.zip_longest(*map(reversed, shapes), fillvalue=1)
+        spread = tuple(map(max, axes))[::-1]
+        if spread[: max(len(spread) - len(shape), 0)] not in ((), (1,)):
+            raise NoBound("its arrays broadcast over the batch axis")
+        spread = ((1,) * len(shape) + spread)[len(spread) :]
+        return broadcast(shape, spread)
+
+    def gain(layer: Any, shape: Shape | None, norm: float) -> float:
+        slopes, *others = arrays(layer, shape)
+        require_finite(slopes, *others)
+        if shape is None and any(np.size(array) > 1 for array in (slopes, *others)):
+            raise NoBound("its arrays may broadcast over the batch axis, or over an unknown shape")
+        repeats = 1 if shape is None else copies(shape, result(layer, shape))
+        return float(np.abs(slopes).max()) * repeats ** (1 / norm)
+
+    def rounded_gain(layer: Any, shape: Shape | None, norm: float) -> float:
+        in_float32 = isinstance(layer, layers.BatchNormalization)
+        return gain(layer, shape, norm) * (1 if in_float32 else _rounding(layer))
+
+    def links(layer: Any, shape: Shape | None) -> list[Link] | None:
+        if shape is None or result(layer, shape) != shape or "16" in layer.compute_dtype:
+            return None
+        return as_links(layer, arrays(layer, shape)[0])
+
+    assumptions.setdefault("role", Role.POINTWISE)
+    return Rule(rounded_gain, result, links=links, any_norm=True, **assumptions)
+
+
+def affine(arrays: Callable[[Any, Shape | None], tuple], **assumptions: Any) -> Rule:
+    """A layer that multiplies by its first array, and adds its second."""
+
+    def role(layer: Any, shape: Shape | None) -> Role:
+        uniform = all(np.ptp(array) == 0 for array in arrays(layer, shape))
+        return Role.MONOTONE if uniform else Role.POINTWISE
+
+    def as_links(layer: Any, factor: np.ndarray) -> list[Link] | None:
+        if np.ptp(factor) == 0:
+            return [factor.ravel()[:1]]
+        return [factor.ravel()] if factor.size == factor.shape[-1] else None
+
+    return _scaling(arrays, as_links, role=role, **assumptions)
+
+
+def _rescaling(layer: Any, shape: Shape | None) -> tuple:
+    scale, offset = (np.asarray(x, "float64") for x in (layer.scale, layer.offset))
+    if scale.ndim and keras.config.image_data_format() == "channels_first":
+        # There, Keras lines the scale up with the channels of an image.
+        scale = scale.reshape(scale.shape + (1,) * (3 - scale.ndim))
+    return scale, offset
+
+
+def _normalization(layer: Any, shape: Shape | None) -> tuple:
+    mean, variance = to_float64([layer.mean, layer.variance])
+    with np.errstate(invalid="ignore"):
+        deviation = np.maximum(np.sqrt(variance), keras.config.epsilon())
+    return (deviation, mean) if layer.invert else (1 / deviation, -mean / deviation)
+
+
+def _batch_normalization(layer: Any, shape: Shape | None) -> tuple:
+    require_finite(*to_float64(layer.weights))
+    scale = to_float64(layer.gamma) if layer.scale else 1.0
+    with np.errstate(all="ignore"):
+        factor = scale / np.sqrt(to_float64(layer.moving_variance) + layer.epsilon)
+    offset = (to_float64(layer.beta) if layer.center else 0) - factor * to_float64(
+        layer.moving_mean
+    )
+    if shape is None:  # Its own check of shapes rules out a broadcast.
+        return abs(factor).max(), np.nan_to_num(offset).max()
+    [axis] = axes_within_sample(layer.axis, shape)
+    return tuple(x.reshape(-1, *(1,) * (len(shape) - 1 - axis)) for x in (factor, offset))
+
+
+def _two_slopes(negative_slope: Callable[[Any], Any], **assumptions: Any) -> Rule:
+    def role(layer: Any, shape: Shape | None) -> Role:
+        slope = negative_slope(layer)
+        return Role.MONOTONE if np.ptp(slope) == 0 and np.min(slope) >= 0 else Role.POINTWISE
+
+    def slopes(layer: Any, shape: Shape | None) -> tuple:
+        return (np.maximum(1.0, np.abs(negative_slope(layer))),)
+
+    def as_links(layer: Any, largest: np.ndarray) -> list[Link] | None:
+        return [Slopes(float(largest.max()))] if np.min(negative_slope(layer)) >= 0 else None
+
+    return _scaling(slopes, as_links, role=role, **assumptions)
+
+
+def _relu_slope(layer: Any) -> float:
+    if layer.threshold != 0:
+        raise NoBound("a nonzero `threshold` makes it discontinuous")
+    return layer.negative_slope
+
+
+# The factor and the offset of each layer that has only those.
+AFFINE = {
+    layers.Rescaling: _rescaling,
+    layers.Normalization: _normalization,
+    layers.BatchNormalization: _batch_normalization,
+}
+
+RULES: dict[type, Rule] = {
+    layers.Rescaling: affine(_rescaling, integers="converts"),
+    layers.Normalization: affine(_normalization, integers="converts", needs_weights=True),
+    layers.BatchNormalization: affine(
+        _batch_normalization, integers="converts", needs_weights=True
+    ),
+    layers.ReLU: _two_slopes(_relu_slope),
+    layers.LeakyReLU: _two_slopes(lambda layer: layer.negative_slope),
+    layers.ELU: _two_slopes(lambda layer: layer.alpha),
+    layers.PReLU: _two_slopes(lambda layer: to_float64(layer.alpha), needs_weights=True),
+    layers.Softmax: Rule(
+        lambda layer, shape, norm: _ACTIVATION_GAINS["softmax"],
+        any_norm=True,
+        role=lambda layer, shape: _softmax_role(layer.axis, shape),
+    ),
+}

@@ -1,0 +1,204 @@
+"""Rules for Keras's layers that multiply by a kernel. Each leaves out the layer's activation."""
+
+import math
+import string
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import numpy as np
+from keras import layers
+
+from keras_robust import _graph
+from keras_robust.backend import impl
+from keras_robust.certificates._convolution import Window, convolution_norm
+from keras_robust.numerics import _sizes
+from keras_robust.numerics._linalg import to_float64
+from keras_robust.numerics._sizes import Shape
+from keras_robust.program._signal import Link, NoBound
+from keras_robust.program.rules._rule import Rule, require_finite
+from keras_robust.program.rules._shape_rules import image, spatial
+
+
+def _both_roundings(layer: Any, kernel: Any) -> list[np.ndarray]:
+    """A kernel as it is stored, and then, if that differs, as the layer computes with it."""
+    require_finite(*to_float64(layer.weights))
+    stored = keras.ops.convert_to_tensor(kernel, layer.variable_dtype)
+    is_rounded = layer.compute_dtype != layer.variable_dtype
+    kernels = to_float64([stored, *[keras.ops.cast(stored, layer.compute_dtype)] * is_rounded])
+    require_finite(*kernels)
+    return kernels
+
+
+def _dequantized(layer: Any, basis: np.ndarray) -> np.ndarray:
+    """What a quantized layer does to each of these inputs, which shows the weights that it uses."""
+    mode = layer.quantization_mode
+    keeps_inputs = mode in ("int8", "int4") and getattr(layer, "inputs_quantizer", True) is None
+    if not keeps_inputs and mode not in ("gptq", "awq", "ternary"):
+        raise NoBound(
+            f"it is quantized to {mode} in a way that rounds its inputs, and rounding is "
+            "discontinuous. Quantize the weights alone, with `activation_quantizer=None`"
+        )
+    with impl.eagerly(), impl.full_precision():
+        tensor = impl.constant(basis, layer.compute_dtype)
+        found = to_float64(_graph.call_without(layer, tensor, "activation", "bias"))
+    require_finite(found, *to_float64(layer.weights))
+    return found
+
+
+def dense_kernels(layer: Any) -> list[np.ndarray]:
+    if layer.quantization_mode is None:
+        return _both_roundings(layer, layer.kernel)
+    return [_dequantized(layer, np.eye(layer.input_spec.axes[-1]))]
+
+
+def _dense_shape(layer: Any, shape: Shape) -> Shape:
+    if not shape:
+        raise NoBound("it works along the batch axis, so samples affect one another")
+    return (*shape[:-1], layer.units)
+
+
+def _einsum_labels(layer: Any, shape: Shape | None) -> tuple[str, str, str]:
+    """Those of the input, the kernel and the output, with any `...` written out."""
+    if shape is None:
+        raise NoBound("the shape of its input is unknown")
+    given, kernel, result = layer.equation.replace("->", ",").replace(" ", "").split(",")
+    spare = [letter for letter in string.ascii_letters if letter not in layer.equation]
+    hidden = "".join(spare[: max(len(shape) + 1 - len(given.replace("...", "")), 0)])
+    given, result = given.replace("...", hidden), result.replace("...", hidden)
+    if len(given) != len(shape) + 1 or given[0] != result[:1] or given[0] in kernel:
+        raise NoBound("its equation does not keep the batch axis first, and apart from the kernel")
+    is_repeated = any(len({*labels}) < len(labels) for labels in (given, kernel, result))
+    if is_repeated or ({*given} ^ {*kernel}) - {*result}:
+        raise NoBound("its equation repeats an index, or sums over one that only one side has")
+    return given, kernel, result
+
+
+def _einsum_sizes(layer: Any, shape: Shape | None) -> dict[str, Any]:
+    given, kernel, result = _einsum_labels(layer, shape)
+    built = dict(zip(given[::-1], _graph.built_shape(layer)[::-1], strict=False))
+    built |= dict(
+        zip(result[::-1], layer.compute_output_shape(_graph.built_shape(layer))[::-1], strict=False)
+    )
+    sizes = dict(zip(given[1:], shape or (), strict=True))
+    # An axis of size 1 would be broadcast against the kernel or the bias.
+    fixed = {*kernel, *(layer.bias_axes or "")}
+    if any(sizes[label] != built[label] for label in fixed & {*sizes}):
+        raise NoBound("its input's shape is not known to be the one that it was built for")
+    return {label: built[label] for label in kernel} | sizes
+
+
+def _einsum_matrices(layer: Any, shape: Shape | None) -> list[np.ndarray]:
+    """The kernel as a stack of matrices: one for each value of the indices that all three share."""
+    (given, kernel, result), sizes = _einsum_labels(layer, shape), _einsum_sizes(layer, shape)
+    shared = "".join(k for k in kernel if k in given and k in result)
+    summed, new = ("".join(k for k in kernel if k not in side) for side in (result, given))
+    stack = [math.prod(sizes[k] for k in labels) for labels in (shared, summed, new)]
+    if layer.quantization_mode is None:
+        kernels = _both_roundings(layer, layer.kernel)
+        return [np.einsum(f"{kernel}->{shared}{summed}{new}", K).reshape(stack) for K in kernels]
+    rest = "".join(k for k in given[1:] if k not in summed)
+    units = np.eye(stack[1]).reshape(-1, *(sizes[k] for k in summed))
+    ones = np.ones([sizes[k] if k in shared else 1 for k in rest])
+    found = _dequantized(layer, np.einsum(f"{given[0]}{summed},{rest}->{given}", units, ones))
+    return [np.einsum(f"{result}->{shared}{given[0]}{new}", found).reshape(stack)]
+
+
+def _einsum_gain(layer: Any, shape: Shape | None) -> float:
+    return max(float(np.linalg.norm(K, 2, (1, 2)).max()) for K in _einsum_matrices(layer, shape))
+
+
+def _einsum_shape(layer: Any, shape: Shape) -> Shape:
+    return tuple(map(_einsum_sizes(layer, shape).__getitem__, _einsum_labels(layer, shape)[2][1:]))
+
+
+def _einsum_links(layer: Any, shape: Shape | None) -> list[Link] | None:
+    given, kernel, result = _einsum_labels(layer, shape)
+    is_dense = (
+        given[:-1] == result[:-1] and len(kernel) == 2 and {*kernel} == {given[-1], result[-1]}
+    )
+    return [_einsum_matrices(layer, shape)[-1][0]] if is_dense else None
+
+
+def _convolution(
+    rank: int, kernels: Callable[[Any], list[np.ndarray]], transposed: bool = False
+) -> Rule:
+    """`kernels` gives arrays of shape (*taps, groups, inputs, outputs)."""
+
+    def result(layer: Any, shape: Any) -> Shape:
+        # Keras's shape for a long input of known size gives the channels, and a transpose's rim.
+        example = (
+            None,
+            *image(layer, [1000] * rank, _graph.built_shape(layer)[_channel_axis(layer)]),
+        )
+        found = layer.compute_output_shape(example)
+        size = []
+        for k, (n, stride) in enumerate(zip(spatial(layer, shape), layer.strides, strict=True)):
+            reach = (layer.kernel_size[k] - 1) * layer.dilation_rate[k] + 1
+            rim = spatial(layer, found[1:])[k] - 1000 * stride
+            stretched = _sizes.total(_sizes.product(n, stride), rim)
+            size.append(
+                stretched
+                if transposed
+                else _sizes.windows(n, reach, stride, layer.padding != "valid")
+            )
+        return image(layer, size, found[_channel_axis(layer)])
+
+    def geometry(layer: Any, shape: Any) -> tuple:
+        # A transposed convolution is the adjoint of one whose outputs are its inputs.
+        sizes = spatial(layer, shape if transposed else result(layer, shape))
+        known = tuple(size if isinstance(size, int) else None for size in sizes)
+        return tuple(layer.strides), tuple(layer.dilation_rate), known
+
+    def gain(layer: Any, shape: Any) -> float:
+        if layer.quantization_mode is not None:
+            raise NoBound("it is quantized")
+        return max(convolution_norm(K, *geometry(layer, shape)) for K in kernels(layer))
+
+    def links(layer: Any, shape: Any) -> list[Link] | None:
+        kernel = kernels(layer)[-1]
+        if transposed or kernel.shape[-3] > 1 or layer.data_format != "channels_last":
+            return None
+        return [Window(kernel[..., 0, :, :], *geometry(layer, shape))]
+
+    return Rule(gain, result, rank + 1, needs_weights=True, links=links)
+
+
+def _channel_axis(layer: Any) -> int:
+    return 1 if layer.data_format == "channels_first" else -1
+
+
+def _grouped(layer: Any) -> list[np.ndarray]:
+    groups = getattr(layer, "groups", 1)
+    return [np.stack(np.split(K, groups, -1), -3) for K in _both_roundings(layer, layer.kernel)]
+
+
+def _depthwise(layer: Any) -> list[np.ndarray]:
+    return [K[..., None, :] for K in _both_roundings(layer, layer.kernel)]
+
+
+def _separable(layer: Any) -> list[np.ndarray]:
+    both = (_both_roundings(layer, K) for K in (layer.depthwise_kernel, layer.pointwise_kernel))
+    return [
+        np.einsum("...im,imo->...io", D, P.reshape(*D.shape[-2:], -1))[..., None, :, :]
+        for D, P in zip(*both, strict=True)
+    ]
+
+
+RULES: dict[type, Rule] = {
+    layers.Dense: Rule(
+        lambda layer, shape, norm: max(
+            float(np.linalg.norm(K.T, norm)) for K in dense_kernels(layer)
+        ),
+        _dense_shape,
+        any_norm=True,
+        integers="converts",
+        needs_weights=True,
+        links=lambda layer, shape: [dense_kernels(layer)[-1]],
+    ),
+    layers.EinsumDense: Rule(_einsum_gain, _einsum_shape, needs_weights=True, links=_einsum_links),
+    **{getattr(layers, f"Conv{n}D"): _convolution(n, _grouped) for n in (1, 2, 3)},
+    **{getattr(layers, f"Conv{n}DTranspose"): _convolution(n, _grouped, True) for n in (1, 2, 3)},
+    **{getattr(layers, f"DepthwiseConv{n}D"): _convolution(n, _depthwise) for n in (1, 2)},
+    **{getattr(layers, f"SeparableConv{n}D"): _convolution(n, _separable) for n in (1, 2)},
+}

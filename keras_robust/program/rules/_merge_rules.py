@@ -1,0 +1,70 @@
+"""Rules for Keras's layers that join several tensors."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from keras import layers
+
+from keras_robust import _graph
+from keras_robust.numerics import _sizes
+from keras_robust.numerics._sizes import Shape
+from keras_robust.program._signal import NoBound, Role, Signal
+from keras_robust.program.rules._rule import FLOATS, axes_within_sample, broadcast, copies
+
+KINDS = (layers.Add, layers.Subtract, layers.Average, layers.Concatenate)
+
+
+def added(sources: Sequence[Signal], shapes: Sequence[Shape], weight: float, **step: Any) -> Signal:
+    """± each source times `weight`, summed. They broadcast with these shapes, of one rank."""
+    result = broadcast(*shapes)
+
+    def gains(norm: float) -> list[float]:
+        return [weight * copies(shape, result) ** (1 / norm) for shape in shapes]
+
+    return Signal(
+        result, sources=tuple(sources), gains=gains, adds=True, role=Role.POINTWISE, **step
+    )
+
+
+def joined(sources: Sequence[Signal], shapes: Sequence[Shape], axis: int, **step: Any) -> Signal:
+    """The sources, end to end along one axis of a sample."""
+    result = tuple(
+        _sizes.total(*sizes) if k == axis else next((n for n in sizes if type(n) is int), sizes[0])
+        for k, sizes in enumerate(zip(*shapes, strict=True))
+    )
+    ones = [1.0] * len(sources)
+    return Signal(
+        result, sources=tuple(sources), gains=lambda norm: ones, role=Role.SELECTS, **step
+    )
+
+
+def _aligned(layer: Any, kind: type, sources: Sequence[Signal]) -> list[Shape]:
+    shapes = [source.shape for source in sources if source.shape is not None]
+    if len(shapes) < len(sources):
+        raise NoBound("the shape of one of its inputs is unknown, so it may be broadcast")
+    rank = max(map(len, shapes))
+    if any(len(shape) < rank for shape in shapes):
+        # Keras keeps the batch axes lined up only if it saw unequal ranks when it built the layer.
+        built_ranks = {len(shape) for shape in _graph.built_shape(layer) or ()}
+        if kind is layers.Concatenate or len(built_ranks) < 2:
+            raise NoBound("it was built for inputs of one rank, so it would mix up their samples")
+    return [(1,) * (rank - len(shape)) + shape for shape in shapes]
+
+
+def merge(layer: Any, kind: type, inputs: Any, path: str, run: Callable) -> Signal:
+    if not layer.built:
+        raise NoBound("it is not built yet")
+    if not isinstance(inputs, list | tuple) or not all(isinstance(x, Signal) for x in inputs):
+        raise NoBound("its rule covers a flat list of tensors")
+    integers = [source.dtype for source in inputs if source.dtype not in FLOATS]
+    dtype = layer.compute_dtype
+    if len(integers) == len(inputs):
+        dtype = str(np.result_type(*integers))
+    shapes = _aligned(layer, kind, inputs)
+    step = {"dtype": dtype, "path": path, "run": lambda *tensors: run(list(tensors))}
+    if kind is layers.Concatenate:
+        return joined(inputs, shapes, *axes_within_sample(layer.axis, shapes[0]), **step)
+    if len(integers) > 1 or dtype not in FLOATS:
+        raise NoBound(f"it adds {integers[0]} tensors, which can wrap around")
+    return added(inputs, shapes, 1 / len(inputs) if kind is layers.Average else 1.0, **step)

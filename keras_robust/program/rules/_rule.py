@@ -1,0 +1,128 @@
+"""What a rule for a layer with one input assumes, and the one place where that is checked."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import keras
+import numpy as np
+
+from keras_robust.numerics import _sizes
+from keras_robust.numerics._sizes import Shape
+from keras_robust.program._signal import Link, NoBound, Role, Signal
+
+FLOATS = ("float16", "bfloat16", "float32", "float64")
+
+
+def is_integer(dtype: str) -> bool:
+    return dtype == "bool" or dtype.startswith(("int", "uint"))
+
+
+def require_finite(*arrays: Any) -> None:
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise NoBound("its weights or settings are not finite")
+
+
+def axes_within_sample(axis: Any, shape: Shape | None) -> list[int]:
+    """Keras's axes as indices into a sample's shape. Refuses any that could be the batch axis."""
+    axes = [0] if axis is None else [int(a) for a in np.atleast_1d(axis)]
+    rank = 1 if shape is None else len(shape)
+    if any(a == 0 or a < -rank for a in axes):
+        raise NoBound("it works along the batch axis, so samples affect one another")
+    return [a - 1 if a > 0 else a + rank for a in axes]
+
+
+def broadcast(*shapes: Shape) -> Shape:
+    """The shape of an elementwise result, from shapes of one rank."""
+    for sizes in zip(*shapes, strict=True):
+        if len(known := {size for size in sizes if isinstance(size, int)} - {1}) > 1:
+            raise NoBound(f"it cannot run, since the sizes {sorted(known)} do not broadcast")
+    return tuple(_sizes.broadcast(*sizes) for sizes in zip(*shapes, strict=True))
+
+
+def _require_built_sizes(layer: Any, shape: Shape) -> None:
+    """Keras checks these only against its static shapes, which miss some broadcasts."""
+    batch_shape = (None, *shape)
+    for axis, built in getattr(getattr(layer, "input_spec", None), "axes", {}).items():
+        size = batch_shape[axis] if -len(batch_shape) <= axis < len(batch_shape) else None
+        if isinstance(size, int) and built not in (None, size):
+            raise NoBound(f"it was built for a size of {built} on axis {axis}, and is given {size}")
+
+
+def copies(shape: Shape, result: Shape) -> float:
+    """The most times that broadcasting to `result` repeats each element. It may be infinite."""
+    return math.prod(_sizes.most_copies(*pair) for pair in zip(shape, result, strict=True))
+
+
+def only_signal(inputs: Any, rank: int | None = None) -> Signal:
+    """The layer's one input. If its shape is unknown, it gets free sizes, for a given rank."""
+    if not isinstance(inputs, Signal):
+        raise NoBound("its rule covers one tensor, and it is given a list or dict")
+    if rank is None or (inputs.shape is not None and len(inputs.shape) == rank):
+        return inputs
+    if inputs.shape is not None:
+        raise NoBound(f"its rule covers inputs of rank {rank + 1}, not {len(inputs.shape) + 1}")
+    shape = _sizes.from_keras([None] * (rank + 1))
+    return Signal(shape, inputs.dtype, inputs.path, (inputs,), role=Role.MOVES)
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """The gain of a kind of layer at inference, and all that its proof assumes.
+
+    Attributes:
+        gain: From the layer and its input's shape, which is `None` if that is unknown.
+        shape: The output's shape, from the layer and a known input shape. Keras's own static
+            shapes are never used: they miss broadcasts, and lose track of unknown sizes.
+        rank: The rank of a sample, if the rule needs one.
+        integers: What the layer does with integers. Arithmetic on them wraps and truncates, so
+            they are refused unless it only "moves" them, or first "converts" them to floats.
+        role: What the layer does to values, or a function of the layer and shape that says so.
+        any_norm: Whether `gain` also takes the norm. If not, it is for ℓ2 alone.
+        needs_weights: Whether the layer must be built.
+        takes_structures: Whether it acts on each tensor of a list or dict separately.
+        links: The layer as part of a chain along the last axis, if it can be one.
+    """
+
+    gain: Callable[..., float] = lambda layer, shape, norm=2: 1.0
+    shape: Callable[[Any, Shape], Shape] = lambda layer, shape: shape
+    rank: int | None = None
+    integers: Literal["refuses", "moves", "converts"] = "refuses"
+    role: Role | Callable[[Any, Shape | None], Role] = Role.MIXES
+    any_norm: bool = False
+    needs_weights: bool = False
+    takes_structures: bool = False
+    links: Callable[[Any, Shape | None], list[Link] | None] = lambda layer, shape: None
+
+    def _gain_in(self, norm: float, layer: Any, shape: Shape | None) -> float:
+        if self.any_norm:
+            return self.gain(layer, shape, norm)
+        if norm != 2:
+            raise NoBound(f"its rule is for the ℓ2 norm alone. Received: norm={norm}")
+        return self.gain(layer, shape)
+
+    def apply(self, layer: Any, inputs: Any, path: str, run: Callable, dtype: str) -> Any:
+        """The output of a layer that computes `run`, in `dtype`."""
+        if self.takes_structures and not isinstance(inputs, Signal):
+            return keras.tree.map_structure(
+                lambda one: self.apply(layer, one, path, run, dtype), inputs
+            )
+        source = only_signal(inputs, self.rank)
+        if self.needs_weights and not layer.built:
+            raise NoBound("it is not built yet")
+        if source.shape is not None:
+            _require_built_sizes(layer, source.shape)
+        if source.dtype not in FLOATS and self.integers == "refuses":
+            raise NoBound(f"its input is {source.dtype}; convert it first, with `Rescaling(1.0)`")
+        keeps_dtype = source.dtype not in FLOATS and self.integers == "moves"
+        return Signal(
+            None if source.shape is None else self.shape(layer, source.shape),
+            source.dtype if keeps_dtype else dtype,
+            path,
+            (source,),
+            run,
+            lambda norm: [self._gain_in(norm, layer, source.shape)],
+            role=self.role if isinstance(self.role, Role) else self.role(layer, source.shape),
+            links=lambda: self.links(layer, source.shape),
+        )

@@ -1,0 +1,195 @@
+"""Rules for Keras's layers that move, copy, drop or pool elements."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from keras import layers
+
+from keras_robust.backend import impl
+from keras_robust.layers.recurrent._delay import Delay
+from keras_robust.numerics import _sizes
+from keras_robust.numerics._linalg import to_float64
+from keras_robust.numerics._sizes import Shape, Size
+from keras_robust.program._signal import Flattened, Link, NoBound, Pooled, Role
+from keras_robust.program.rules._rule import Rule
+
+
+def _channels_first(layer: Any) -> bool:
+    return getattr(layer, "data_format", None) == "channels_first"
+
+
+def spatial(layer: Any, shape: Any) -> Shape:
+    return shape[1:] if _channels_first(layer) else shape[:-1]
+
+
+def channels(layer: Any, shape: Any) -> Size:
+    return shape[0 if _channels_first(layer) else -1]
+
+
+def image(layer: Any, size: Sequence[Size], depth: Size) -> Shape:
+    return (depth, *size) if _channels_first(layer) else (*size, depth)
+
+
+def _resized(resize: Callable[[Any, int, Size], Size]) -> Callable[[Any, Shape], Shape]:
+    """A rule's shape, from a function of the layer, a spatial axis and its size."""
+
+    def shape_of(layer: Any, shape: Shape) -> Shape:
+        size = [resize(layer, axis, n) for axis, n in enumerate(spatial(layer, shape))]
+        return image(layer, size, channels(layer, shape))
+
+    return shape_of
+
+
+def _both_ends(amounts: Any, axis: int) -> int:
+    return int(np.reshape(amounts, (-1, 2))[axis].sum())
+
+
+def _reshaped(layer: Any, shape: Shape) -> Shape:
+    given = math.prod(size for size in layer.target_shape if size != -1)
+    rest = _sizes.quotient(_sizes.product(*shape), max(given, 1))
+    return tuple(rest if size == -1 else int(size) for size in layer.target_shape)
+
+
+def _permuted(layer: Any, shape: Shape) -> Shape:
+    if len(layer.dims) != len(shape):
+        raise NoBound(f"its rule covers inputs of rank {len(layer.dims) + 1}")
+    return tuple(shape[axis - 1] for axis in layer.dims)
+
+
+@functools.cache
+def _pads_with_edges() -> bool:
+    """Before Keras 3.16, an average on torch counts copies of the edge in place of padding."""
+    with impl.eagerly():
+        pool = layers.AveragePooling1D(4, 4, "same", "channels_last", dtype="float32")
+        return bool(to_float64(pool(np.array([[[0], [0], [1]]], "float32"))).item() > 0.4)
+
+
+def _pooling_load(size: Size, window: int, stride: int, same: bool, average: bool) -> float:
+    """Along one axis, the largest total weight that the windows give to one input.
+
+    Each output is a convex combination of inputs, so by Jensen's inequality the squared gain is at
+    most this. A padded window averages over fewer inputs, and so weighs each one more.
+    """
+    if not isinstance(size, int):
+        return math.ceil(window / stride) / (window if average and not same else 1)
+    count = math.ceil(size / stride) if same else (size - window) // stride + 1
+    before = max((count - 1) * stride + window - size, 0) // 2 if same else 0
+    load, load_with_edges = np.zeros((2, size))
+    for start in range(-before, count * stride - before, stride):
+        covered = load[max(start, 0) : start + window]
+        covered += 1 / len(covered) if average else 1
+        if average and same and _pads_with_edges():
+            np.add.at(load_with_edges, np.clip(start + np.arange(window), 0, size - 1), 1 / window)
+    return float(np.maximum(load, load_with_edges).max(initial=0))
+
+
+def _has_known_channels_last(layer: Any, shape: Shape | None) -> bool:
+    return bool(shape and isinstance(shape[-1], int)) and not _channels_first(layer)
+
+
+def _linear_over_positions(gain: Callable[[Any, Any], float]) -> Callable:
+    def links(layer: Any, shape: Any) -> list[Link] | None:
+        is_link = _has_known_channels_last(layer, shape)
+        return [Pooled(gain(layer, shape), shape[-1])] if is_link else None
+
+    return links
+
+
+def _flatten_links(layer: Any, shape: Any) -> list[Link] | None:
+    return [Flattened(shape[-1])] if _has_known_channels_last(layer, shape) else None
+
+
+def _pooling(average: bool) -> dict[str, Any]:
+    def gain(layer: Any, shape: Shape | None) -> float:
+        axes = zip(spatial(layer, shape), layer.pool_size, layer.strides, strict=True)
+        same = layer.padding == "same"
+        return math.sqrt(math.prod(_pooling_load(*axis, same, average) for axis in axes))
+
+    def resize(layer: Any, axis: int, size: Size) -> Size:
+        same = layer.padding == "same"
+        return _sizes.windows(size, layer.pool_size[axis], layer.strides[axis], same)
+
+    linear = {"integers": "refuses", "links": _linear_over_positions(gain)} if average else {}
+    return {"gain": gain, "shape": _resized(resize), **linear}
+
+
+def _globally_pooled(layer: Any, shape: Shape) -> Shape:
+    return image(layer, [1] * (len(shape) - 1) * layer.keepdims, channels(layer, shape))
+
+
+def _global_average(layer: Any, shape: Shape | None) -> float:
+    known = [size for size in spatial(layer, shape) if isinstance(size, int)]
+    return 1 / math.sqrt(math.prod(known) or 1)
+
+
+def _up_sampling(layer: Any, shape: Shape | None) -> float:
+    if getattr(layer, "interpolation", "nearest") != "nearest":
+        raise NoBound("only nearest-neighbour interpolation is covered")
+    return math.sqrt(np.prod(layer.size))
+
+
+def _in_each_rank(name: str, **parts: Any) -> dict[type, Rule]:
+    parts = {"integers": "moves", "role": Role.SELECTS, **parts}
+    return {getattr(layers, f"{name}{n}D"): Rule(rank=n + 1, **parts) for n in (1, 2, 3)}
+
+
+_moves = functools.partial(Rule, integers="moves", role=Role.MOVES, any_norm=True)
+UNCHANGED_AT_INFERENCE = [
+    *(layers.Identity, layers.ActivityRegularization, layers.GaussianNoise),
+    *(layers.Dropout, layers.AlphaDropout, layers.GaussianDropout),
+    *(layers.SpatialDropout1D, layers.SpatialDropout2D, layers.SpatialDropout3D),
+]
+
+RULES: dict[type, Rule] = {
+    **dict.fromkeys(
+        UNCHANGED_AT_INFERENCE, _moves(takes_structures=True, links=lambda layer, shape: [])
+    ),
+    layers.Flatten: _moves(
+        shape=lambda layer, shape: (_sizes.product(*shape),), links=_flatten_links
+    ),
+    layers.Reshape: _moves(shape=_reshaped),
+    layers.Permute: _moves(shape=_permuted),
+    Delay: Rule(
+        lambda layer, shape, norm: layer.gain(norm),
+        lambda layer, shape: (shape[0], len(layer.channels)),
+        rank=2,
+        integers="moves",
+        any_norm=True,
+    ),
+    layers.RepeatVector: Rule(
+        lambda layer, shape: math.sqrt(layer.n),
+        lambda layer, shape: (layer.n, *shape),
+        rank=1,
+        integers="moves",
+        role=Role.SELECTS,
+    ),
+    **_in_each_rank(
+        "ZeroPadding",
+        any_norm=True,
+        shape=_resized(lambda layer, axis, n: _sizes.total(n, _both_ends(layer.padding, axis))),
+        role=Role.POINTWISE,
+    ),
+    **_in_each_rank(
+        "Cropping",
+        any_norm=True,
+        shape=_resized(lambda layer, axis, n: _sizes.total(n, -_both_ends(layer.cropping, axis))),
+    ),
+    **_in_each_rank(
+        "UpSampling",
+        gain=_up_sampling,
+        shape=_resized(lambda layer, axis, n: _sizes.product(n, int(np.ravel(layer.size)[axis]))),
+    ),
+    **_in_each_rank("MaxPooling", **_pooling(average=False)),
+    **_in_each_rank("AveragePooling", **_pooling(average=True)),
+    **_in_each_rank("GlobalMaxPooling", shape=_globally_pooled),
+    **_in_each_rank(
+        "GlobalAveragePooling",
+        gain=_global_average,
+        shape=_globally_pooled,
+        integers="converts",
+        links=_linear_over_positions(_global_average),
+    ),
+}

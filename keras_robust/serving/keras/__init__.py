@@ -1,0 +1,1 @@
+"""Private: a model as stock Keras layers."""
