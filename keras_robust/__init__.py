@@ -12,6 +12,7 @@ from keras_robust.control._analysis import linearize, to_control
 from keras_robust.control._youla import Youla
 from keras_robust.families._guarantees import IQC, Lipschitz, Passive
 from keras_robust.identification._identify import identify
+from keras_robust.julia._load import load_julia
 from keras_robust.layers._base import freeze_explicit
 from keras_robust.layers.feedforward._convolution import SandwichConv1D, SandwichConv2D
 from keras_robust.layers.feedforward._dense import LBDNLayer, SandwichDense
@@ -26,7 +27,7 @@ from keras_robust.layers.recurrent._r2dn import R2DN, R2DNCell
 from keras_robust.layers.recurrent._ren import REN, RENCell
 from keras_robust.losses import CertifiedCrossentropy
 from keras_robust.metrics import CertifiedAccuracy
-from keras_robust.serving import export_c, to_explicit
+from keras_robust.serving import export_c, to_explicit, to_numpy
 
 __version__ = "0.1.0"
 
@@ -58,8 +59,10 @@ __all__ = [
     "identify",
     "linearize",
     "lipschitz_bound",
+    "load_julia",
     "to_control",
     "to_explicit",
+    "to_numpy",
     "verify",
 ]
 

@@ -7,9 +7,9 @@ from tests.helpers import BACKEND, ROOT, run_python
 # Imports run from later parts to earlier ones only.
 ORDER = ["_arguments", "backend", "_graph", "numerics", "dynamics", "certificates", "families"]
 ORDER += ["layers", "_margins", "losses", "metrics", "program", "certify", "serving"]
-ORDER += ["identification", "control", "_moved", "__init__"]
+ORDER += ["julia", "identification", "control", "_moved", "__init__"]
 FRAMEWORKS = {"jax", "tensorflow", "torch"}
-OPTIONAL = {"control", "llvmlite", "matplotlib", "numba", "pandas"}
+OPTIONAL = {"bson", "control", "llvmlite", "matplotlib", "numba", "pandas"}
 
 
 def imports(path):
@@ -30,6 +30,28 @@ def test_imports_run_one_way_and_only_the_backend_names_a_framework():
             if name[0] == "keras_robust":
                 assert name[1] in ORDER[: ORDER.index(part) + 1], (path, name)
                 assert (part, name[1]) != ("certificates", "dynamics"), path
+                assert (part, name[1]) != ("certificates", "families"), path
+
+
+def test_targets_read_only_the_program():
+    """They know no layer, and walk no model."""
+    package = ROOT / "keras_robust"
+    targets = [path for path in package.glob("serving/*/*.py") if path.parent.name != "keras"]
+    for path in [
+        *targets,
+        package / "control" / "_system.py",
+        package / "control" / "_analysis.py",
+    ]:
+        for name in imports(path):
+            assert name[:2] not in (["keras_robust", "layers"], ["keras_robust", "families"]), path
+            assert name[:2] != ["keras", "layers"] and name[-1] != "trace", path
+
+
+def test_folders_stay_small_and_only_scripts_lie_in_examples():
+    for folder in {path.parent for path in (ROOT / "keras_robust").rglob("*.py")}:
+        assert len([*folder.glob("_[!_]*.py")]) <= 13, folder
+    for path in (ROOT / "examples").glob("*.py"):
+        assert '__name__ == "__main__"' in path.read_text(encoding="utf-8"), path
 
 
 def test_only_a_familys_own_files_name_it():

@@ -1,8 +1,7 @@
-"""Times one step of a REN in exported C, LiteRT and ONNX Runtime. It needs TensorFlow and `cc`."""
+"""Times one sample in C, `to_numpy`, LiteRT and ONNX Runtime. It needs TensorFlow and `cc`."""
 
 import argparse
 import ctypes
-import statistics
 import subprocess
 import tempfile
 import timeit
@@ -16,24 +15,24 @@ from ai_edge_litert.interpreter import Interpreter
 
 import keras_robust
 
-_STEPS = 1000  # In each timed call.
 _LOOP = """#include "model.h"
-void run(int steps, const float *inputs, float *outputs) {
-    model_state state;
-    model_reset(&state);
-    for (int t = 0; t < steps; t++) model_step(&state, inputs + t, outputs + t);
-}
+void run(int steps, const float *input, float *output) {{
+    {start}
+    for (int t = 0; t < steps; t++) {call}input, output);
+}}
 """
 
 
-def in_c(cell: keras.Layer, folder: Path) -> Callable:
-    source, _ = keras_robust.export_c(cell, folder)
-    (folder / "loop.c").write_text(_LOOP)
-    flags = ["-std=c99", "-O2", "-shared", "-fPIC", "-o", folder / "loop.so", "-lm"]
-    subprocess.run(["cc", source, folder / "loop.c", *flags], check=True)
-    run = ctypes.CDLL(str(folder / "loop.so")).run
-    signals = np.random.default_rng(0).normal(size=(2, _STEPS)).astype("float32")
-    return lambda: run(_STEPS, *(row.ctypes.data_as(ctypes.c_void_p) for row in signals))
+def in_c(layer: keras.Layer, folder: Path, x: np.ndarray, steps: int) -> Callable:
+    source, header = keras_robust.export_c(layer, folder, tight=False)
+    parts = {"start": "", "call": "model_predict("}
+    if "model_step" in header.read_text():
+        parts = {"start": "model_state s; model_reset(&s);", "call": "model_step(&s, "}
+    (folder / "loop.c").write_text(_LOOP.format(**parts))
+    flags = ["-std=c99", "-O3", "-march=native", "-shared", "-fPIC", "-o", folder / "loop.so"]
+    subprocess.run(["cc", source, folder / "loop.c", *flags, "-lm"], check=True)
+    run, arrays = ctypes.CDLL(str(folder / "loop.so")).run, (x, np.zeros(1000, "float32"))
+    return lambda: run(steps, *(array.ctypes.data_as(ctypes.c_void_p) for array in arrays))
 
 
 def in_runtimes(model: keras.Model, stem: Path) -> dict[str, Callable]:
@@ -49,34 +48,48 @@ def in_runtimes(model: keras.Model, stem: Path) -> dict[str, Callable]:
     interpreter.allocate_tensors()
     for details in interpreter.get_input_details():
         interpreter.set_tensor(details["index"], np.ones(details["shape"], "float32"))
-    return {
-        "LiteRT": lambda: [interpreter.invoke() for _ in range(_STEPS)],
-        "ONNX Runtime": lambda: [session.run(None, feed) for _ in range(_STEPS)],
-    }
+    return {"LiteRT": interpreter.invoke, "ONNX Runtime": lambda: session.run(None, feed)}
 
 
-def microseconds(function: Callable) -> float:
-    return 1e6 * statistics.median(timeit.repeat(function, number=1, repeat=7)) / _STEPS
+def one_sample(layer: keras.Layer, features: int) -> keras.Model:
+    """With a cell's state as a further input and output."""
+    inputs = [keras.Input((features,), batch_size=1)]
+    if not hasattr(layer, "state_size"):
+        return keras.Model(inputs, layer(inputs[0]))
+    inputs.append(keras.Input((layer.state_size,), batch_size=1))
+    y, [state] = layer(inputs[0], inputs[1:])
+    return keras.Model(inputs, [y, keras.layers.Identity()(state)])
+
+
+def times(layer: keras.Layer, features: int, folder: Path, steps: int) -> dict[str, float]:
+    """The best microseconds for one sample, over rounds in which all take turns."""
+    served, x = keras_robust.to_explicit(one_sample(layer, features)), np.ones(features, "float32")
+    step = keras_robust.to_numpy(layer).step
+    calls = {"`to_numpy`": lambda: step(x), **in_runtimes(served, folder / "model")}
+    timers = {"C": (in_c(layer, folder, x, steps), 1)} | {k: (f, steps) for k, f in calls.items()}
+    rounds = [[timeit.timeit(f, number=n) for f, n in timers.values()] for _ in range(7)]
+    return dict(zip(timers, 1e6 * np.min(rounds, axis=0) / steps, strict=True))
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--states", type=int, default=8)
     parser.add_argument("--neurons", type=int, default=32)
+    parser.add_argument("--quick", action="store_true", help="a tiny run, to check that it works")
     args = parser.parse_args(argv)
-    cell = keras_robust.RENCell(args.states, args.neurons, 1)
-    inputs = [keras.Input((n,), batch_size=1) for n in (1, args.states)]
-    y, [state] = cell(inputs[0], inputs[1:])
-    served = keras_robust.to_explicit(keras.Model(inputs, [y, keras.layers.Identity()(state)]))
-    # A model that does next to nothing shows what the call from Python costs.
-    empty = keras.Model(inputs, [keras.layers.ReLU()(x) for x in inputs])
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        steps, calls = in_runtimes(served, folder / "ren"), in_runtimes(empty, folder / "empty")
-        print("| Runtime | One step, µs | Of which the call |\n| --- | --- | --- |")
-        print(f"| C | {microseconds(in_c(cell, folder)):.2f} | |")
-        for runtime, step in steps.items():
-            print(f"| {runtime} | {microseconds(step):.2f} | {microseconds(calls[runtime]):.2f} |")
+    workloads = {
+        "LBDN, 4 → 32 → 32 → 2": (keras_robust.LBDNLayer([32, 32], 2), 4),
+        "MNIST, 784 → 128 → 128 → 10": (keras_robust.LBDNLayer([128, 128], 10, 5.0), 784),
+        f"REN, {args.states} states and {args.neurons} neurons": (
+            keras_robust.RENCell(args.states, args.neurons, 2),
+            2,
+        ),
+    }
+    print("| One sample, µs | C | `to_numpy` | LiteRT | ONNX Runtime |\n" + "| --- " * 5 + "|")
+    for name, workload in [*workloads.items()][: 1 if args.quick else None]:
+        with tempfile.TemporaryDirectory() as folder:
+            found = times(*workload, Path(folder), 5 if args.quick else 2000)
+        print(f"| {name} | " + " | ".join(f"{x:.2f}" for x in found.values()) + " |")
 
 
 if __name__ == "__main__":

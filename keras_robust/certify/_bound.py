@@ -1,16 +1,11 @@
 """`lipschitz_bound`."""
 
-from typing import Any
-
 import keras
 from keras import layers
 
-from keras_robust import _arguments, _graph
+from keras_robust import _arguments
 from keras_robust.certify._gains import Bounds
-from keras_robust.numerics import _sizes
-from keras_robust.program._declared import declared_bound
-from keras_robust.program._signal import Signal
-from keras_robust.program._trace import trace
+from keras_robust.program._trace import built_inputs, trace
 
 
 def lipschitz_bound(model: keras.layers.Layer, tight: bool = False, norm: float = 2) -> float:
@@ -42,22 +37,7 @@ def lipschitz_bound(model: keras.layers.Layer, tight: bool = False, norm: float 
     tight, norm = _arguments.flag("tight", tight), _arguments.norm(norm)
     if tight and norm != 2:
         raise _arguments.refuse("tight", tight, f"False with `norm={norm}`: the search is for ℓ2")
-    inputs = _built_inputs(model)
+    inputs = built_inputs(model)
     return Bounds(
         keras.tree.flatten(inputs), keras.tree.flatten(trace(model, inputs)), tight, norm
     ).whole
-
-
-def _built_inputs(model: Any) -> Any:
-    """Signals for the inputs that the model was built for."""
-
-    def signal(shape: Any, dtype: str = "float32") -> Signal:
-        return Signal(None if shape is None else _sizes.from_keras(shape), dtype)
-
-    if declared_bound(model) is not None:
-        return signal(None)  # No later layer needs the shape of its output.
-    if (graph := _graph.graph_of(model)) is not None:
-        return keras.tree.map_structure(lambda x: signal(x.shape, x.dtype), graph.input)
-    shape = _graph.built_shape(model)
-    several = bool(shape) and isinstance(shape[0], list | tuple)
-    return [signal(one) for one in shape] if several else signal(shape or None)

@@ -21,23 +21,24 @@ def _equilibrium(system: System, u: np.ndarray) -> np.ndarray:
     """By Newton's method. Where that stalls at a kink, the model's own steps make progress."""
 
     def moved(x: np.ndarray) -> float:
-        return float(np.linalg.norm(system.step(x, u)[0][:, 0] - x))
+        return float(np.linalg.norm(system.step(x, u)[0] - x))
 
     x, best = np.zeros(system.states), (np.inf, np.zeros(system.states))
     for _ in range(200):
-        following = system.step(x, u, with_jacobian=True)[0]
-        residual, trials = following[:, 0] - x, []
+        residual, trials = system.step(x, u)[0] - x, []
         if (size := float(np.linalg.norm(residual))) <= 1e-13 * (1 + np.linalg.norm(x)):
             return x
         best = min(best, (size, x), key=lambda pair: pair[0])
         with contextlib.suppress(np.linalg.LinAlgError):
-            newton = np.linalg.solve(np.eye(len(x)) - following[:, 1 : 1 + len(x)], residual)
+            newton = np.linalg.solve(
+                np.eye(len(x)) - system.jacobians(x, u)[0][:, : len(x)], residual
+            )
             trials = [x + 0.5**k * newton for k in range(12)]
         better = next((trial for trial in trials if moved(trial) < (1 - 1e-4) * size), None)
         if better is None and size <= 1e-6 * (1 + np.linalg.norm(x)):
             return x  # An activation that runs in float32 allows no better.
         for _ in range(100 if better is None else 0):
-            x = system.step(x, u)[0][:, 0]
+            x = system.step(x, u)[0]
         x = x if better is None else better
     raise ValueError(
         f"Found no equilibrium for inputs={u}: a state still moves by {best[0]:.3g}. Pass `state`."
@@ -50,8 +51,8 @@ def linearize(model: keras.layers.Layer, inputs: Any, state: Any = None) -> tupl
     They are those of `x⁺` and `y`, or for a `ContinuousREN` those of `ẋ` and `y`.
 
     Args:
-        model: A built recurrent layer or cell, perhaps served, or a chain of such and of dense and
-            scaling layers, as from `identify`. For a `Youla`, it is the controller.
+        model: A built recurrent layer or cell, perhaps served, or a causal model with such layers,
+            as from `identify`. For a `Youla`, it is the controller.
         inputs: One step's input, of shape `(features,)`, with no `dt`.
         state: The states of all the recurrent layers, end to end. By default, the equilibrium.
 
@@ -70,11 +71,9 @@ def linearize(model: keras.layers.Layer, inputs: Any, state: Any = None) -> tupl
             [_arguments.array("state", part).ravel() for part in state] or [np.zeros(0)]
         )
     x = _equilibrium(system, u) if state is None else _vector("state", state, system.states)
-    (A, B), (C, D) = (
-        np.split(m[:, 1:], [len(x)], 1) for m in system.step(x, u, with_jacobian=True)
-    )
-    if system.stepping is not None:
-        A, B = (A - np.eye(len(x))) / system.stepping.time_scale, B / system.stepping.time_scale
+    (A, B), (C, D) = (np.split(m, [len(x)], 1) for m in system.jacobians(x, u))
+    if system.time_scale is not None:
+        A, B = (A - np.eye(len(x))) / system.time_scale, B / system.time_scale
     return A, B, C, D
 
 
@@ -100,19 +99,17 @@ def to_control(model: keras.layers.Layer, dt: bool | float = True, **kwargs: Any
             "`to_control` needs python-control: install `keras_robust[control]`."
         ) from error
     system = System(model)
-    if system.stepping is not None and dt is not True and dt != 0:
+    if system.time_scale is not None and dt is not True and dt != 0:
         raise _arguments.refuse("dt", dt, "True or 0, since the model is in continuous time")
-    if system.stepping is None and dt is not True:
+    if system.time_scale is None and dt is not True:
         dt = _arguments.positive("dt", dt)
 
     def update(t: float, x: np.ndarray, u: np.ndarray, params: Any) -> np.ndarray:
-        following = system.step(np.ravel(x).astype(float), np.ravel(u))[0][:, 0]
-        return (
-            following if system.stepping is None else (following - x) / system.stepping.time_scale
-        )
+        following = system.step(np.ravel(x), np.ravel(u))[0]
+        return following if system.time_scale is None else (following - x) / system.time_scale
 
     def output(t: float, x: np.ndarray, u: np.ndarray, params: Any) -> np.ndarray:
-        return system.step(np.ravel(x).astype(float), np.ravel(u))[1][:, 0]
+        return system.step(np.ravel(x), np.ravel(u))[1]
 
     options = {"inputs": system.inputs, "outputs": system.outputs, "states": system.states} | kwargs
-    return control.NonlinearIOSystem(update, output, dt=0 if system.stepping else dt, **options)
+    return control.NonlinearIOSystem(update, output, dt=0 if system.time_scale else dt, **options)

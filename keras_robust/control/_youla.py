@@ -16,9 +16,11 @@ from keras_robust.families.recurrent import _youla as youla
 from keras_robust.families.recurrent._linear_system import LinearSystem
 from keras_robust.layers._base import RobustLayer, register
 from keras_robust.layers._checks import certificate_of
+from keras_robust.layers._steps import StepWriter
 from keras_robust.layers.recurrent._cell import RobustCell
 from keras_robust.layers.recurrent._ren import RENCell
 from keras_robust.layers.recurrent._served import explicit_cell
+from keras_robust.numerics._linalg import rounded
 
 
 def _checked_parameter(parameter: Any, controls: int, gamma: float | None) -> RobustCell:
@@ -151,10 +153,8 @@ class YoulaCell(_YoulaPart):
         return (self.output_size,)
 
     def _certificate(self, dtype: str | None = None) -> Certificate:
-        """Of the gains as they are rounded, to this dtype or else to the layer's."""
-        rounded = (m.astype(dtype or self._conversion_dtype).astype("float64") for m in self.design)
-        A, B, C, K, L = design = youla.Design(*rounded)
-        claim, inner = "a stable loop with the plant", certificate_of(self.parameter)
+        A, B, C, K, L = design = rounded(self.design, dtype or self._conversion_dtype)
+        claim, inner = "a stable loop with the plant", certificate_of(self.parameter, dtype)
         if self.input_limit is not None and K.any():
             claim += ", while the input is within its limit"
         found = max(spectral_radius(A - B @ K), spectral_radius(A - L @ C)) if inner.ok else np.nan
@@ -165,8 +165,16 @@ class YoulaCell(_YoulaPart):
         reason = "a controller's own gain is not what it guarantees"
         return Certificate(claim, "rate", found, 1 - 1e-9, 0.0, None, why_no_gain=reason)
 
-    def _describe(self, reader: Any, name: str) -> None:
-        reader.controller(name, self)
+    def _write_step(self, writer: StepWriter, y: int) -> int:
+        A, B, C, K, L = self.design
+        estimate = writer.state(len(A))
+        innovation = writer.add(y, writer.affine(None, (C, estimate)), signs=(1, -1))
+        free = self.parameter._write_step(writer, innovation)
+        u = writer.add(free, writer.affine(None, (K, estimate)), signs=(1, -1))
+        if self.input_limit is not None:
+            u = writer.map(u, "clip", -self.input_limit, self.input_limit)
+        writer.update(estimate, writer.affine(None, (A, estimate), (B, u), (L, innovation)))
+        return u
 
     def _settings(self) -> dict[str, Any]:
         A, B, C, K, L = (matrix.tolist() for matrix in self.design)
@@ -312,11 +320,18 @@ class Youla(_YoulaPart):
     def _sample_shape(self, shape: tuple) -> tuple:
         return self.compute_output_shape(shape)
 
-    def _certificate(self) -> Certificate:
-        return self.cell._certificate()
+    def _certificate(self, dtype: str | None = None) -> Certificate:
+        return self.cell._certificate(dtype)
 
-    def _describe(self, reader: Any, name: str) -> None:
-        raise ValueError("it simulates the whole loop. Pass its `cell`, which is the controller")
+    def _write_step(self, writer: StepWriter, given: int) -> int:
+        (A, B, C, _, _), nu = self.cell.design, self.cell.output_size
+        x = writer.state(len(A))
+        measured = y = writer.affine(None, (C, x))
+        if self.input_spec.axes[-1] > nu:
+            measured = writer.add(y, writer.part(given, nu, None))
+        u = self.cell._write_step(writer, measured)
+        writer.update(x, writer.affine(None, (A, x), (B, writer.add(u, writer.part(given, 0, nu)))))
+        return writer.join(y, u)
 
     def _serving_layers(self) -> list[keras.layers.Layer]:
         options = {

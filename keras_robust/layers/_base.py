@@ -57,17 +57,13 @@ class RobustLayer(keras.layers.Layer):
         """The explicit weights in the layout and dtype that `call` uses."""
         return explicit
 
-    def _certificate(self) -> Certificate:
-        """Rechecks the layer's claim, on the weights that `call` uses."""
+    def _certificate(self, dtype: str | None = None) -> Certificate:
+        """Rechecks the layer's claim, on the weights that `call` uses, rounded to any `dtype`."""
         raise NotImplementedError
 
     def _as_mlp(self) -> tuple[list[np.ndarray], list[np.ndarray]] | None:
         """If it is an MLP on the last axis: its kernels, and multipliers that prove its bound."""
         return None
-
-    def _describe(self, reader: Any, name: str) -> None:
-        """Hands its weights to the method that suits them, of a reader such as `export_c`'s."""
-        raise ValueError("only dense and recurrent layers are covered")
 
     def _sample_shape(self, shape: tuple) -> tuple | None:
         """One output's shape, or `None` if the certificate is not for inputs of this shape.
@@ -79,6 +75,10 @@ class RobustLayer(keras.layers.Layer):
     @property
     def _conversion_dtype(self) -> str:
         return "float64" if self.variable_dtype == "float64" else "float32"
+
+    def _coarser(self, dtype: str | None) -> str:
+        """The dtype whose rounding a check allows for, once the weights are rounded to `dtype`."""
+        return "float32" if dtype == "float32" else self._conversion_dtype
 
     def _add_direct(self, values: Mapping[str, np.ndarray], trainable: bool = True) -> None:
         """Creates the variables. Saved files depend on their order, so it must never change."""

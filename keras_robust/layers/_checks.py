@@ -23,7 +23,7 @@ def has_finite_weights(layer: Any) -> bool:
     return all_finite(to_float64(own))
 
 
-def certificate_of(layer: Any) -> Certificate:
+def certificate_of(layer: Any, dtype: str | None = None) -> Certificate:
     layer._require_built("`verify`")
     if not has_finite_weights(layer):
         return failure("finite weights")
@@ -31,4 +31,4 @@ def certificate_of(layer: Any) -> Certificate:
         get_activation(layer.activation)
     except ValueError:
         return failure("an activation with slope in [0, 1]")
-    return layer._certificate()
+    return layer._certificate(dtype)

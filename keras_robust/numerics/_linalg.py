@@ -34,6 +34,18 @@ def to_float64(tensors: Any) -> Any:
     return keras.tree.map_structure(convert, tensors)
 
 
+def rounded(arrays: Any, dtype: str | None) -> Any:
+    """A structure of float64 arrays, with the values that they have in `dtype`, if any."""
+    if dtype is None:
+        return arrays
+
+    def convert(x: Any) -> np.ndarray | None:
+        return None if x is None else np.asarray(x).astype(dtype).astype("float64")
+
+    with np.errstate(over="ignore"):
+        return keras.tree.map_structure(convert, arrays)
+
+
 def identity_like(matrix: Tensor) -> Tensor:
     return impl.identity(matrix.shape[-1], matrix)
 

@@ -1,20 +1,26 @@
-"""A model's computation, as a graph of small steps that each have a known gain."""
+"""A model's computation, as a graph of small steps, each with its gain and its plain form."""
 
 import contextlib
 import dataclasses
 import enum
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from keras_robust.backend import Tensor
 from keras_robust.certificates._convolution import Window
 from keras_robust.numerics._sizes import Shape
+from keras_robust.program import _reading
+from keras_robust.program.operations._base import Operation
 
 
 class NoBound(ValueError):
-    """Says why a layer has no proven bound."""
+    """Says why a layer has no proven bound, or cannot be lowered."""
+
+
+class Refusal(ValueError):
+    """A `NoBound`, with the layer's name."""
 
 
 @contextlib.contextmanager
@@ -23,7 +29,29 @@ def refusals_name(path: str) -> Iterator[None]:
     try:
         yield
     except NoBound as reason:
-        raise ValueError(f"No Lipschitz bound is proven for {path}{reason}.") from None
+        action = _reading.current().action
+        start = f"Cannot {action}" if action else "No Lipschitz bound is proven for"
+        raise Refusal(f"{start} {path}{reason}.") from None
+
+
+def no_gain(reason: str) -> Callable[[float], Sequence[float]]:
+    """Refuses a layer with no bound. It can still be lowered, so then only its gains refuse."""
+
+    def gains(norm: float) -> Sequence[float]:
+        raise NoBound(reason)
+
+    if _reading.current().action is None:
+        raise NoBound(reason)
+    return gains
+
+
+def applying(*operations: Operation) -> Callable[[Any, int], int]:
+    """The `lower` of a signal that these operations make from its one source."""
+    return lambda builder, value: builder.chain(value, operations)
+
+
+def _not_plain(builder: Any, *values: int) -> int:
+    raise NoBound("its computation is not one that is covered")
 
 
 class Role(enum.Enum):
@@ -82,6 +110,8 @@ class Signal:
     role: Role = Role.MIXES
     # The step as part of a chain, if it can be one.
     links: Callable[[], list[Link] | None] = lambda: None
+    # From a builder and the sources' values in it, adds the step's plain operations.
+    lower: Callable[..., int] = _not_plain
 
 
 def in_order(outputs: Sequence[Signal]) -> list[Signal]:

@@ -3,7 +3,7 @@
 import importlib
 import json
 
-from tests.helpers import BACKEND, ROOT, run_python
+from tests.helpers import BACKEND, ROOT, only_on, run_python
 
 
 def test_quick_run(tmp_path):
@@ -16,3 +16,10 @@ def test_quick_run(tmp_path):
     chart = importlib.import_module("benchmarks.chart").of_workloads({"cell": rows})
     [bar] = chart.axes[0].patches
     assert bar.get_width() == rows[1]["predict"]["ms"] / rows[0]["predict"]["ms"]
+
+
+@only_on("tensorflow", reason="it exports to LiteRT and ONNX")
+def test_one_step(capsys):
+    importlib.import_module("benchmarks.one_step").main(["--quick"])
+    [row] = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| LBDN")]
+    assert all(float(cell) > 0 for cell in row.split("|")[2:6])

@@ -5,6 +5,7 @@ import importlib
 import importlib.util
 import os
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,11 @@ def run(
     outputs: Sequence[np.ndarray],
 ) -> None:
     """Fills `outputs` with what the portable `run` returns. An adjoint reads `saved` history."""
+    packed(program, matrices, activation).run(drive, start, keep, saved, outputs)
+
+
+def packed(program: Program, matrices: Sequence[np.ndarray], activation: str | None) -> Any:
+    """A `_launch.Packed`, for running the same weights many times."""
     from keras_robust.dynamics.kernel import _launch
 
-    _launch.run(program, matrices, activation, drive, start, keep, saved, outputs)
+    return _launch.Packed(program, matrices, activation)

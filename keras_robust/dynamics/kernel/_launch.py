@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,54 +45,84 @@ def _cycles(program: Program, dtype: str, activation: str, is_wide: bool) -> flo
     return products + latency * chained + (300 + 8 * program.width if is_wide else 100)
 
 
-def run(
-    program: Program,
-    matrices: Sequence[np.ndarray],
-    activation: Any,
-    drive: np.ndarray,
-    start: np.ndarray,
-    keep: Sequence[np.ndarray],
-    saved: np.ndarray | None,
-    outputs: Sequence[np.ndarray],
-) -> None:
-    (steps, batch, driven), dtype, threads = drive.shape, drive.dtype.name, _threads.count()
-    # The compiled code checks no index, and a graph's shapes may have been unknown until now.
-    expected = [(batch, program.stages[-2].rows), *[(steps, batch, 1)] * len(keep)]
-    found = [x.shape for x in (start, *keep)]
-    if found != expected or driven != program.state_at - program.drive_at:
-        raise ValueError(
-            f"Expected a state and a mask of shapes {expected}, for inputs of shape {drive.shape} "
-            f"with {program.state_at - program.drive_at} features. Received: shapes={found}"
-        )
+class Packed:
+    """A program with its weights, which are packed once for each layout that is used."""
 
-    def plan(is_wide: bool) -> tuple[float, bool, int]:
-        blocks = math.ceil(batch / _loops.block_shape(dtype, is_wide)[0])
-        each = steps * _cycles(program, dtype, activation, is_wide)
-        parts = max(min(threads, blocks, int(each * blocks / _WORTH_A_THREAD)), 1)
-        return each * math.ceil(blocks / parts), is_wide, parts
+    def __init__(self, program: Program, matrices: Sequence[np.ndarray], activation: Any) -> None:
+        self._program, self._matrices, self._activation = program, matrices, activation
+        self._weights: dict[tuple[str, int], np.ndarray] = {}
 
-    _, is_wide, parts = min(plan(False), plan(True))
-    samples, size = _loops.block_shape(dtype, is_wide)
-    stages, count = _table(program, size)
-    weights, pack = _aligned(count, dtype), _loops.packer(dtype)
-    for matrix, stage in zip(matrices, stages, strict=True):
-        pack(matrix, stage, size, weights)
+    def _arguments(
+        self, dtype: str, is_wide: bool, sizes: Sequence[int], saved_width: int
+    ) -> tuple:
+        """The loop's plan, stages and weights, for `sizes` steps, samples and features."""
+        program, size = self._program, _loops.block_shape(dtype, is_wide)[1]
+        stages, count = _table(program, size)
+        if (dtype, size) not in self._weights:
+            weights, pack = _aligned(count, dtype), _loops.packer(dtype)
+            for matrix, stage in zip(self._matrices, stages, strict=True):
+                pack(matrix, stage, size, weights)
+            self._weights[dtype, size] = weights
+        places = program.drive_at, program.state_at, program.width, saved_width, program.period
+        return np.array([*sizes, *places], "int64"), stages, self._weights[dtype, size]
 
-    saved_width, nothing = 0 if saved is None else saved.shape[-1], np.empty(0, dtype)
-    places = program.drive_at, program.state_at, program.width, saved_width, program.period
-    read = drive, start, keep[0] if keep else nothing, nothing if saved is None else saved
-    arrays = [x.ravel() for x in (*read, *outputs, *[nothing] * (3 - len(outputs)))]
-    arguments = np.array([steps, batch, driven, *places], "int64"), stages, weights, *arrays
-    loop = _loops.loop(dtype, activation, is_wide, program.is_adjoint)
-    signals = program.width + 3 * start.shape[1] + program.stages[-1].rows + 1 + saved_width
-
-    def task(begin: int, end: int) -> None:
+    def _scratch(self, dtype: str, samples: int, saved_width: int) -> np.ndarray:
+        *_, to_state, to_output = self._program.stages
+        signals = self._program.width + 3 * to_state.rows + to_output.rows + 1 + saved_width
         scratch = _aligned(signals * samples, dtype, np.zeros)
-        for one in program.ones:
+        for one in self._program.ones:
             scratch[one * samples : (one + 1) * samples] = 1
-        loop(*arguments, scratch, begin, end)
+        return scratch
 
-    if parts == 1:
-        return task(0, batch)
-    blocks = math.ceil(batch / samples)
-    _threads.run_all(task, [min(blocks * k // parts * samples, batch) for k in range(parts + 1)])
+    def stepper(self, drive: np.ndarray, state: np.ndarray, output: np.ndarray) -> Callable:
+        """A function that takes one step from `drive` to `output`, and updates `state` in place."""
+        dtype, nothing = drive.dtype.name, drive[:0]
+        arguments = self._arguments(dtype, False, (1, 1, len(drive)), 0)
+        arrays = drive, state, nothing, nothing, output, state, nothing, self._scratch(dtype, 1, 0)
+        loop = _loops.loop(dtype, self._activation, False, False)
+        # The compiled entry itself skips the check of every argument's type.
+        entry = loop.get_overload(loop.signatures[0])  # type: ignore[attr-defined]
+        return functools.partial(entry, *arguments, *arrays, 0, 1)
+
+    def run(
+        self,
+        drive: np.ndarray,
+        start: np.ndarray,
+        keep: Sequence[np.ndarray],
+        saved: np.ndarray | None,
+        outputs: Sequence[np.ndarray],
+    ) -> None:
+        program, activation = self._program, self._activation
+        (steps, batch, driven), dtype, threads = drive.shape, drive.dtype.name, _threads.count()
+        # The compiled code checks no index, and a graph's shapes may have been unknown until now.
+        expected = [(batch, program.stages[-2].rows), *[(steps, batch, 1)] * len(keep)]
+        found = [x.shape for x in (start, *keep)]
+        if found != expected or driven != program.state_at - program.drive_at:
+            raise ValueError(
+                f"Expected a state and a mask of shapes {expected}, for inputs of shape "
+                f"{drive.shape} with {program.state_at - program.drive_at} features. "
+                f"Received: shapes={found}"
+            )
+
+        def plan(is_wide: bool) -> tuple[float, bool, int]:
+            blocks = math.ceil(batch / _loops.block_shape(dtype, is_wide)[0])
+            each = steps * _cycles(program, dtype, activation, is_wide)
+            parts = max(min(threads, blocks, int(each * blocks / _WORTH_A_THREAD)), 1)
+            return each * math.ceil(blocks / parts), is_wide, parts
+
+        _, is_wide, parts = min(plan(False), plan(True))
+        samples = _loops.block_shape(dtype, is_wide)[0]
+        saved_width, nothing = 0 if saved is None else saved.shape[-1], np.empty(0, dtype)
+        read = drive, start, keep[0] if keep else nothing, nothing if saved is None else saved
+        arrays = [x.ravel() for x in (*read, *outputs, *[nothing] * (3 - len(outputs)))]
+        arguments = *self._arguments(dtype, is_wide, drive.shape, saved_width), *arrays
+        loop = _loops.loop(dtype, activation, is_wide, program.is_adjoint)
+
+        def task(begin: int, end: int) -> None:
+            loop(*arguments, self._scratch(dtype, samples, saved_width), begin, end)
+
+        if parts == 1:
+            return task(0, batch)
+        blocks = math.ceil(batch / samples)
+        edges = [min(blocks * k // parts * samples, batch) for k in range(parts + 1)]
+        _threads.run_all(task, edges)

@@ -56,6 +56,10 @@ class FeedforwardLayer(RobustLayer):
         """Built stock layers that, in series, equal this one."""
         raise NotImplementedError
 
+    def _served_shape(self, shape: tuple) -> tuple:
+        """The shape of the samples that those layers take, for samples of this shape."""
+        return shape
+
     def _last_size(self, input_shape: tuple) -> int:
         """The number of features of a layer that acts on the last axis, which is fixed from now."""
         if len(input_shape) < 2 or not input_shape[-1]:

@@ -14,7 +14,7 @@ from keras_robust.families.feedforward import _circular as convolution
 from keras_robust.families.feedforward import _sandwich as sandwich
 from keras_robust.layers.feedforward._stock_chain import StockChain
 from keras_robust.numerics._activations import as_function
-from keras_robust.numerics._linalg import to_float64
+from keras_robust.numerics._linalg import rounded, to_float64
 
 
 class Circular:
@@ -53,10 +53,10 @@ class Circular:
         outputs = convolution.apply((self._spec(layer), activation), *kernels, images)
         return impl.reshape(outputs, (-1, *layer._size, layer.filters))
 
-    def certificate(self, layer: Any) -> Certificate:
-        kernels = to_float64(layer._kernels()[0])
+    def certificate(self, layer: Any, dtype: str | None) -> Certificate:
+        kernels = rounded(to_float64(layer._kernels()[0]), dtype)
         scales = [np.tile(psi, 2) for psi in layer._scales(layer.compute_dtype)]
-        return feedforward_certificate(kernels, scales, 1.0, layer._conversion_dtype)
+        return feedforward_certificate(kernels, scales, 1.0, layer._coarser(dtype))
 
     def serving_layers(self, layer: Any) -> list[keras.layers.Layer]:
         kernels, bias = to_float64(layer._kernels())

@@ -105,8 +105,8 @@ class _SandwichConv(FeedforwardLayer):
             outputs = impl.permute(outputs, (0, self._rank + 1, *range(1, self._rank + 1)))
         return impl.cast(outputs, self.compute_dtype)
 
-    def _certificate(self) -> Certificate:
-        return self._scheme.certificate(self)
+    def _certificate(self, dtype: str | None = None) -> Certificate:
+        return self._scheme.certificate(self, dtype)
 
     def _serving_layers(self) -> list[keras.layers.Layer]:
         return self._scheme.serving_layers(self)

@@ -17,7 +17,7 @@ from keras_robust.layers._base import register
 from keras_robust.layers._freeze import frozen_conversion
 from keras_robust.layers.feedforward._base import FeedforwardLayer, holding, optional_activation
 from keras_robust.numerics._activations import as_function, get_activation
-from keras_robust.numerics._linalg import to_float64
+from keras_robust.numerics._linalg import rounded, to_float64
 
 _apply_mlp = impl.fuse(sandwich.apply_mlp)
 _apply_factors = impl.fuse(sandwich.apply_factors)
@@ -60,16 +60,14 @@ class _DenseLayer(FeedforwardLayer):
             return _apply_factors(activation, *self._from_direct(self._factors), inputs)
         return _apply_mlp(activation, *self._unfrozen_kernels(), inputs)
 
-    def _certificate(self) -> Certificate:
-        kernels, dtype = to_float64(self._kernels()[0]), self.compute_dtype
-        return feedforward_certificate(kernels, self._scales(dtype), self.gamma, dtype)
+    def _certificate(self, dtype: str | None = None) -> Certificate:
+        kernels, own = rounded(to_float64(self._kernels()[0]), dtype), self.compute_dtype
+        coarser = own if "16" in own else self._coarser(dtype)
+        return feedforward_certificate(kernels, self._scales(own), self.gamma, coarser)
 
     def _as_mlp(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         multipliers = [psi**2 / self.gamma for psi in self._scales(self.compute_dtype)]
         return list(to_float64(self._kernels()[0])), multipliers
-
-    def _describe(self, reader: Any, name: str) -> None:
-        reader.mlp(name, self, *to_float64(self._kernels()), self._scales(self.compute_dtype))
 
     def _serving_layers(self) -> list[keras.layers.Layer]:
         kernels, biases = to_float64(self._kernels())

@@ -15,7 +15,7 @@ from keras_robust.layers._base import register
 from keras_robust.layers.feedforward._base import FeedforwardLayer, holding
 from keras_robust.layers.feedforward._blocks import Block, Monotone, Orthogonal
 from keras_robust.numerics._activations import get_activation
-from keras_robust.numerics._linalg import to_float64
+from keras_robust.numerics._linalg import rounded, to_float64
 
 
 class _InvertibleLayer(FeedforwardLayer):
@@ -96,11 +96,13 @@ class _InvertibleLayer(FeedforwardLayer):
                 )
         return x
 
-    def _certificate(self) -> Certificate:
-        gains = [
-            block.gains(weights) for block, weights in self._pairs(to_float64(self._kernels()))
-        ]
-        return two_sided_certificate(gains, self.lower, self.upper, self._conversion_dtype)
+    def _certificate(self, dtype: str | None = None) -> Certificate:
+        explicit = rounded(to_float64(self._kernels()), dtype)
+        gains = [block.gains(weights) for block, weights in self._pairs(explicit)]
+        return two_sided_certificate(gains, self.lower, self.upper, self._coarser(dtype))
+
+    def _served_shape(self, shape: tuple) -> tuple:
+        return (*[1] * (self._rank - 2), self._features)
 
     def _sample_shape(self, shape: tuple) -> tuple | None:
         return self.compute_output_shape(shape) if shape and shape[-1] == self._features else None
@@ -357,8 +359,9 @@ class PLLayer(_DeepLayer):
     def gamma(self) -> Any:
         """`None`: there is no Lipschitz bound."""
 
-    def _certificate(self) -> Certificate:
-        found, reason = super()._certificate(), "it is quadratic, so its slope grows without bound"
+    def _certificate(self, dtype: str | None = None) -> Certificate:
+        found = super()._certificate(dtype)
+        reason = "it is quadratic, so its slope grows without bound"
         return found._replace(
             claim=f"one minimum: G has {found.claim}", gain=None, why_no_gain=reason
         )

@@ -13,7 +13,7 @@ from keras_robust.families.feedforward import _sandwich as sandwich
 from keras_robust.layers.feedforward._base import holding
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._activations import as_function
-from keras_robust.numerics._linalg import to_float64
+from keras_robust.numerics._linalg import rounded, to_float64
 
 
 class Padded:
@@ -59,10 +59,12 @@ class Padded:
         mix = impl.reshape(mix, (*ones, *mix.shape))
         return impl.convolve(as_function(layer.activation)(h), mix, None, ones, ones, False)
 
-    def certificate(self, layer: Any) -> Certificate:
-        found = sandwich_convolution_gain(to_float64(layer.explicit()), layer.strides)
+    def certificate(self, layer: Any, dtype: str | None) -> Certificate:
+        found = sandwich_convolution_gain(
+            rounded(to_float64(layer.explicit()), dtype), layer.strides
+        )
         return Certificate(
-            "Lipschitz ≤ 1", "bound", found, 1.0, 2 * tolerance(layer._conversion_dtype), 1.0
+            "Lipschitz ≤ 1", "bound", found, 1.0, 2 * tolerance(layer._coarser(dtype)), 1.0
         )
 
     def serving_layers(self, layer: Any) -> list[keras.layers.Layer]:

@@ -19,9 +19,11 @@ from keras_robust.families.recurrent._family import Beginning, RecurrentFamily
 from keras_robust.families.recurrent._linear_system import LinearSystem
 from keras_robust.families.recurrent._recurrent import RecurrentSpec
 from keras_robust.layers._base import RobustLayer, draw
+from keras_robust.layers._steps import StepWriter
 from keras_robust.layers.recurrent._memo import Memo
+from keras_robust.layers.recurrent._step import write_step
 from keras_robust.numerics._activations import get_activation
-from keras_robust.numerics._linalg import to_float64
+from keras_robust.numerics._linalg import rounded, to_float64
 
 
 class RobustCell(RobustLayer):
@@ -109,12 +111,14 @@ class RobustCell(RobustLayer):
     def _current_guarantee(self) -> Guarantee | None:
         return self.guarantee and self.guarantee._at(self.get_direct())
 
-    def _certificate(self) -> Certificate:
-        spec = self._spec._replace(guarantee=self._current_guarantee())
-        return self._family.certificate(spec, *to_float64((self.explicit(), self._proof())))
+    def _certificate(self, dtype: str | None = None) -> Certificate:
+        spec = self._spec._replace(guarantee=self._current_guarantee(), dtype=self._coarser(dtype))
+        explicit, proof = to_float64((self.explicit(), self._proof()))
+        return self._family.certificate(spec, rounded(explicit, dtype), proof)
 
-    def _describe(self, reader: Any, name: str) -> None:
-        reader.recurrent(name, self)
+    def _write_step(self, writer: StepWriter, u: int) -> int:
+        explicit, has_guarantee = to_float64(self.explicit()), self.guarantee is not None
+        return write_step(writer, self._family, explicit, self.activation, has_guarantee, u)
 
     def _sample_shape(self, shape: tuple) -> tuple | None:
         return (self.output_size,)

@@ -9,6 +9,7 @@ from keras import ops
 from keras_robust import _arguments
 from keras_robust.backend import Tensor
 from keras_robust.layers._base import register
+from keras_robust.layers._steps import StepWriter
 
 
 @register
@@ -44,6 +45,17 @@ class Delay(keras.layers.Layer):
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"channels": list(self.channels), "steps": list(self.steps)}
+
+    def _write_step(self, writer: StepWriter, u: int) -> int:
+        """A tap's state holds its latest inputs, the newest first."""
+        writer.recurrence()
+        taps = []
+        for channel, steps in zip(self.channels, self.steps, strict=True):
+            line = writer.state(steps)
+            longer = writer.join(writer.part(u, channel, channel + 1), line)
+            writer.update(line, writer.part(longer, None, -1))
+            taps.append(writer.part(longer, -1, None))
+        return writer.join(*taps)
 
     def gain(self, norm: float) -> float:
         return max(map(self.channels.count, self.channels)) ** (1 / norm)

@@ -11,7 +11,12 @@ from keras import layers
 from keras_robust.numerics._activations import SLOPE_RESTRICTED, builtin_name
 from keras_robust.numerics._linalg import machine_epsilon, to_float64
 from keras_robust.numerics._sizes import Shape
-from keras_robust.program._signal import Link, NoBound, Role, Slopes
+from keras_robust.program._builder import elementwise
+from keras_robust.program._reading import as_stored
+from keras_robust.program._signal import Link, NoBound, Role, Slopes, no_gain
+from keras_robust.program.operations._base import Operation
+from keras_robust.program.operations._elementwise import Map, Scale
+from keras_robust.program.operations._products import Softmax, Sparsemax
 from keras_robust.program.rules._rule import (
     Rule,
     axes_within_sample,
@@ -62,7 +67,8 @@ def _activation_role(activation: Any, shape: Shape | None) -> Role:
     if name in _OVER_AN_AXIS:
         return _softmax_role(-1, shape, Role.MIXES if name == "log_softmax" else Role.PROBABILITY)
     if name not in _MONOTONE and name not in _ACTIVATION_GAINS:
-        raise _no_bound_for(activation)  # Not even its shape is known.
+        no_gain(str(_no_bound_for(activation)))  # Not even its shape is known.
+        return Role.MIXES
     return Role.MONOTONE if name in _MONOTONE else Role.POINTWISE
 
 
@@ -71,8 +77,21 @@ def _activation_links(activation: Any, shape: Shape | None) -> list[Link] | None
     return [Slopes(_activation_gain(activation, shape))] if rises else None
 
 
+def _activation_operations(activation: Any, shape: Shape) -> list[Operation]:
+    name = builtin_name(activation)
+    if name in _OVER_AN_AXIS:
+        return [Sparsemax() if name == "sparsemax" else Softmax((-1,), name == "log_softmax")]
+    return [elementwise(activation)]
+
+
 # Its "layer" is an activation function.
-ACTIVATION = Rule(_activation_gain, role=_activation_role, links=_activation_links, any_norm=True)
+ACTIVATION = Rule(
+    _activation_gain,
+    role=_activation_role,
+    links=_activation_links,
+    any_norm=True,
+    operations=_activation_operations,
+)
 
 
 def _rounding(layer: Any) -> float:
@@ -95,7 +114,7 @@ def _scaling(
         return broadcast(shape, spread)
 
     def gain(layer: Any, shape: Shape | None, norm: float) -> float:
-        slopes, *others = arrays(layer, shape)
+        slopes, *others = as_stored(arrays(layer, shape))
         require_finite(slopes, *others)
         if shape is None and any(np.size(array) > 1 for array in (slopes, *others)):
             raise NoBound("its arrays may broadcast over the batch axis, or over an unknown shape")
@@ -109,7 +128,7 @@ def _scaling(
     def links(layer: Any, shape: Shape | None) -> list[Link] | None:
         if shape is None or result(layer, shape) != shape or "16" in layer.compute_dtype:
             return None
-        return as_links(layer, arrays(layer, shape)[0])
+        return as_links(layer, as_stored(arrays(layer, shape)[0]))
 
     assumptions.setdefault("role", Role.POINTWISE)
     return Rule(rounded_gain, result, links=links, any_norm=True, **assumptions)
@@ -127,7 +146,11 @@ def affine(arrays: Callable[[Any, Shape | None], tuple], **assumptions: Any) -> 
             return [factor.ravel()[:1]]
         return [factor.ravel()] if factor.size == factor.shape[-1] else None
 
-    return _scaling(arrays, as_links, role=role, **assumptions)
+    def operations(layer: Any, shape: Shape) -> list[Operation]:
+        require_finite(*arrays(layer, shape))
+        return [Scale(*arrays(layer, shape))]
+
+    return _scaling(arrays, as_links, role=role, operations=operations, **assumptions)
 
 
 def _rescaling(layer: Any, shape: Shape | None) -> tuple:
@@ -170,7 +193,11 @@ def _two_slopes(negative_slope: Callable[[Any], Any], **assumptions: Any) -> Rul
     def as_links(layer: Any, largest: np.ndarray) -> list[Link] | None:
         return [Slopes(float(largest.max()))] if np.min(negative_slope(layer)) >= 0 else None
 
-    return _scaling(slopes, as_links, role=role, **assumptions)
+    def operations(layer: Any, shape: Shape) -> list[Operation]:
+        require_finite(slope := negative_slope(layer))
+        return [Map("leaky_relu", (slope,)) if layer.weights else elementwise(layer)]
+
+    return _scaling(slopes, as_links, role=role, operations=operations, **assumptions)
 
 
 def _relu_slope(layer: Any) -> float:
@@ -178,13 +205,6 @@ def _relu_slope(layer: Any) -> float:
         raise NoBound("a nonzero `threshold` makes it discontinuous")
     return layer.negative_slope
 
-
-# The factor and the offset of each layer that has only those.
-AFFINE = {
-    layers.Rescaling: _rescaling,
-    layers.Normalization: _normalization,
-    layers.BatchNormalization: _batch_normalization,
-}
 
 RULES: dict[type, Rule] = {
     layers.Rescaling: affine(_rescaling, integers="converts"),
@@ -200,5 +220,8 @@ RULES: dict[type, Rule] = {
         lambda layer, shape, norm: _ACTIVATION_GAINS["softmax"],
         any_norm=True,
         role=lambda layer, shape: _softmax_role(layer.axis, shape),
+        operations=lambda layer, shape: [
+            Softmax(tuple(axis - len(shape) for axis in axes_within_sample(layer.axis, shape)))
+        ],
     ),
 }

@@ -2,7 +2,7 @@
 
 import math
 import string
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
@@ -15,9 +15,14 @@ from keras_robust.certificates._convolution import Window, convolution_norm
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._linalg import to_float64
 from keras_robust.numerics._sizes import Shape
+from keras_robust.program._reading import as_stored
 from keras_robust.program._signal import Link, NoBound
+from keras_robust.program.operations._base import Operation
+from keras_robust.program.operations._elementwise import Scale
+from keras_robust.program.operations._moves import Pad, Slice
+from keras_robust.program.operations._products import Affine, Convolution, Einsum
 from keras_robust.program.rules._rule import Rule, require_finite
-from keras_robust.program.rules._shape_rules import image, spatial
+from keras_robust.program.rules._shape_rules import image, on_channels_last, spatial
 
 
 def _both_roundings(layer: Any, kernel: Any) -> list[np.ndarray]:
@@ -26,7 +31,7 @@ def _both_roundings(layer: Any, kernel: Any) -> list[np.ndarray]:
     stored = keras.ops.convert_to_tensor(kernel, layer.variable_dtype)
     is_rounded = layer.compute_dtype != layer.variable_dtype
     kernels = to_float64([stored, *[keras.ops.cast(stored, layer.compute_dtype)] * is_rounded])
-    require_finite(*kernels)
+    require_finite(*(kernels := as_stored(kernels)))
     return kernels
 
 
@@ -43,13 +48,21 @@ def _dequantized(layer: Any, basis: np.ndarray) -> np.ndarray:
         tensor = impl.constant(basis, layer.compute_dtype)
         found = to_float64(_graph.call_without(layer, tensor, "activation", "bias"))
     require_finite(found, *to_float64(layer.weights))
-    return found
+    return as_stored(found)
 
 
 def dense_kernels(layer: Any) -> list[np.ndarray]:
     if layer.quantization_mode is None:
         return _both_roundings(layer, layer.kernel)
     return [_dequantized(layer, np.eye(layer.input_spec.axes[-1]))]
+
+
+def _bias(layer: Any, size: int) -> np.ndarray:
+    return np.zeros(size) if layer.bias is None else to_float64(layer.bias)
+
+
+def _dense_operations(layer: Any, shape: Shape) -> list[Operation]:
+    return [Affine((dense_kernels(layer)[-1],), _bias(layer, layer.units))]
 
 
 def _dense_shape(layer: Any, shape: Shape) -> Shape:
@@ -88,11 +101,17 @@ def _einsum_sizes(layer: Any, shape: Shape | None) -> dict[str, Any]:
     return {label: built[label] for label in kernel} | sizes
 
 
+def _einsum_groups(given: str, kernel: str, result: str) -> tuple[str, str, str]:
+    """The kernel's labels that all three share, those that are summed over, and the new ones."""
+    shared = "".join(k for k in kernel if k in given and k in result)
+    summed, new = ("".join(k for k in kernel if k not in side) for side in (result, given))
+    return shared, summed, new
+
+
 def _einsum_matrices(layer: Any, shape: Shape | None) -> list[np.ndarray]:
     """The kernel as a stack of matrices: one for each value of the indices that all three share."""
     (given, kernel, result), sizes = _einsum_labels(layer, shape), _einsum_sizes(layer, shape)
-    shared = "".join(k for k in kernel if k in given and k in result)
-    summed, new = ("".join(k for k in kernel if k not in side) for side in (result, given))
+    shared, summed, new = _einsum_groups(given, kernel, result)
     stack = [math.prod(sizes[k] for k in labels) for labels in (shared, summed, new)]
     if layer.quantization_mode is None:
         kernels = _both_roundings(layer, layer.kernel)
@@ -120,29 +139,92 @@ def _einsum_links(layer: Any, shape: Shape | None) -> list[Link] | None:
     return [_einsum_matrices(layer, shape)[-1][0]] if is_dense else None
 
 
+def _einsum_operations(layer: Any, shape: Shape) -> list[Operation]:
+    (given, kernel, result), sizes = _einsum_labels(layer, shape), _einsum_sizes(layer, shape)
+    kernel = "".join(_einsum_groups(given, kernel, result))
+    weights = _einsum_matrices(layer, shape)[-1].reshape([sizes[k] for k in kernel])
+    given, result = given[1:], result[1:]
+    # Leading axes that pass straight through are a batch, and may be time.
+    while given[:1] == result[:1] != "" and given[0] not in kernel:
+        given, result = given[1:], result[1:]
+    operations: list[Operation] = [Einsum((given, kernel, result), weights)]
+    if layer.bias is not None:
+        operations.append(Scale(np.ones(()), to_float64(layer.bias)))
+    return operations
+
+
+def _convolving(kernel: np.ndarray, bias: np.ndarray, *geometry: Any) -> Operation:
+    taps, (strides, dilations, padding) = kernel.shape[:-3], geometry
+    if math.prod(kernel.shape[:-2]) == math.prod(strides) == 1:
+        return Affine((kernel.reshape(kernel.shape[-2:]),), bias)
+    return Convolution(taps, tuple(strides), tuple(dilations), padding, kernel, bias)
+
+
+def _transposed(layer: Any, rims: Sequence[int]) -> list[Operation]:
+    """An ordinary convolution of the input with zeros put in. `rims` is as in `_convolution`."""
+    kernel = _grouped(layer)[-1]
+    rank, widths, parts = kernel.ndim - 3, [], []
+    for k, (stride, rim) in enumerate(zip(layer.strides, rims, strict=True)):
+        reach = (layer.kernel_size[k] - 1) * layer.dilation_rate[k] + 1
+        total = rim + stride + reach - 2
+        before = reach - 1 if layer.padding == "valid" else min((total + 1) // 2, reach - 1)
+        widths.append((before, max(total - before, 0)))
+        parts.append(slice(None, min(total - before, 0) or None))
+    flipped = np.flip(kernel, tuple(range(rank))).swapaxes(-1, -2)
+    geometry = (1,) * rank, layer.dilation_rate, "valid"
+    return [
+        Pad((*widths, (0, 0)), (*layer.strides, 1)),
+        *[Slice((*parts, slice(None)))] * any(part.stop for part in parts),
+        _convolving(flipped, _bias(layer, layer.filters), *geometry),
+    ]
+
+
+def _convolution_operations(layer: Any, kernels: Callable) -> list[Operation]:
+    geometry = layer.strides, layer.dilation_rate, layer.padding
+    if kernels is _separable:  # As two steps, it takes fewer products.
+        first, second = (
+            _both_roundings(layer, K)[-1] for K in (layer.depthwise_kernel, layer.pointwise_kernel)
+        )
+        second = second.reshape(second.shape[-2:])
+        depthwise = _convolving(first[..., None, :], np.zeros(len(second)), *geometry)
+        return [depthwise, Affine((second,), _bias(layer, layer.filters))]
+    kernel = kernels(layer)[-1]
+    return [_convolving(kernel, _bias(layer, kernel.shape[-3] * kernel.shape[-1]), *geometry)]
+
+
 def _convolution(
     rank: int, kernels: Callable[[Any], list[np.ndarray]], transposed: bool = False
 ) -> Rule:
     """`kernels` gives arrays of shape (*taps, groups, inputs, outputs)."""
 
+    def measured(layer: Any) -> tuple[int, list[int]]:
+        """The output's channels, and by how much a transpose's size exceeds size times stride.
+
+        Both come from Keras's shape for a long input of known size.
+        """
+        depth = _graph.built_shape(layer)[_channel_axis(layer)]
+        found = layer.compute_output_shape((None, *image(layer, [1000] * rank, depth)))
+        sizes = zip(spatial(layer, found[1:]), layer.strides, strict=True)
+        return found[_channel_axis(layer)], [n - 1000 * stride for n, stride in sizes]
+
     def result(layer: Any, shape: Any) -> Shape:
-        # Keras's shape for a long input of known size gives the channels, and a transpose's rim.
-        example = (
-            None,
-            *image(layer, [1000] * rank, _graph.built_shape(layer)[_channel_axis(layer)]),
-        )
-        found = layer.compute_output_shape(example)
-        size = []
+        (depth, rims), size = measured(layer), []
         for k, (n, stride) in enumerate(zip(spatial(layer, shape), layer.strides, strict=True)):
             reach = (layer.kernel_size[k] - 1) * layer.dilation_rate[k] + 1
-            rim = spatial(layer, found[1:])[k] - 1000 * stride
-            stretched = _sizes.total(_sizes.product(n, stride), rim)
+            stretched = _sizes.total(_sizes.product(n, stride), rims[k])
             size.append(
                 stretched
                 if transposed
                 else _sizes.windows(n, reach, stride, layer.padding != "valid")
             )
-        return image(layer, size, found[_channel_axis(layer)])
+        return image(layer, size, depth)
+
+    def operations(layer: Any, shape: Shape) -> list[Operation]:
+        if layer.quantization_mode is not None:
+            raise NoBound("it is quantized")
+        if transposed:
+            return on_channels_last(layer, shape, *_transposed(layer, measured(layer)[1]))
+        return on_channels_last(layer, shape, *_convolution_operations(layer, kernels))
 
     def geometry(layer: Any, shape: Any) -> tuple:
         # A transposed convolution is the adjoint of one whose outputs are its inputs.
@@ -161,7 +243,7 @@ def _convolution(
             return None
         return [Window(kernel[..., 0, :, :], *geometry(layer, shape))]
 
-    return Rule(gain, result, rank + 1, needs_weights=True, links=links)
+    return Rule(gain, result, rank + 1, needs_weights=True, links=links, operations=operations)
 
 
 def _channel_axis(layer: Any) -> int:
@@ -195,8 +277,15 @@ RULES: dict[type, Rule] = {
         integers="converts",
         needs_weights=True,
         links=lambda layer, shape: [dense_kernels(layer)[-1]],
+        operations=_dense_operations,
     ),
-    layers.EinsumDense: Rule(_einsum_gain, _einsum_shape, needs_weights=True, links=_einsum_links),
+    layers.EinsumDense: Rule(
+        _einsum_gain,
+        _einsum_shape,
+        needs_weights=True,
+        links=_einsum_links,
+        operations=_einsum_operations,
+    ),
     **{getattr(layers, f"Conv{n}D"): _convolution(n, _grouped) for n in (1, 2, 3)},
     **{getattr(layers, f"Conv{n}DTranspose"): _convolution(n, _grouped, True) for n in (1, 2, 3)},
     **{getattr(layers, f"DepthwiseConv{n}D"): _convolution(n, _depthwise) for n in (1, 2)},

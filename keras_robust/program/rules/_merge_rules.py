@@ -9,22 +9,56 @@ from keras import layers
 from keras_robust import _graph
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._sizes import Shape
-from keras_robust.program._signal import NoBound, Role, Signal
+from keras_robust.program._signal import NoBound, Role, Signal, no_gain
+from keras_robust.program.operations._base import Operation
+from keras_robust.program.operations._elementwise import Product, Sum
+from keras_robust.program.operations._moves import Concatenate, Reshape
 from keras_robust.program.rules._rule import FLOATS, axes_within_sample, broadcast, copies
 
 KINDS = (layers.Add, layers.Subtract, layers.Average, layers.Concatenate)
 
 
-def added(sources: Sequence[Signal], shapes: Sequence[Shape], weight: float, **step: Any) -> Signal:
-    """± each source times `weight`, summed. They broadcast with these shapes, of one rank."""
+def _broadcasting(operation: Operation, sources: Sequence[Signal], rank: int) -> Callable[..., int]:
+    """The `lower` of an elementwise merge. A source of lower rank gets new axes in front."""
+
+    def lower(builder: Any, *values: int) -> int:
+        aligned = []
+        for source, value in zip(sources, values, strict=True):
+            own = len(source.shape or ())
+            aligned.append(
+                builder.chain(value, [Reshape(0, (1,) * (rank - own), own)] * (own < rank))
+            )
+        return builder.apply(operation, *aligned)
+
+    return lower
+
+
+def added(
+    sources: Sequence[Signal],
+    shapes: Sequence[Shape],
+    signs: tuple[int, ...],
+    divisor: int,
+    **step: Any,
+) -> Signal:
+    """Their sum with these signs, over `divisor`. They broadcast with these shapes, of one rank."""
     result = broadcast(*shapes)
 
     def gains(norm: float) -> list[float]:
-        return [weight * copies(shape, result) ** (1 / norm) for shape in shapes]
+        return [copies(shape, result) ** (1 / norm) / divisor for shape in shapes]
 
+    step["lower"] = _broadcasting(Sum(signs, divisor), sources, len(result))
     return Signal(
         result, sources=tuple(sources), gains=gains, adds=True, role=Role.POINTWISE, **step
     )
+
+
+def multiplied(
+    sources: Sequence[Signal], shapes: Sequence[Shape], reason: str, **step: Any
+) -> Signal:
+    """It has no bound, for this reason, but can be lowered."""
+    gains, result = no_gain(reason), broadcast(*shapes)
+    step["lower"] = _broadcasting(Product(), sources, len(result))
+    return Signal(result, sources=tuple(sources), gains=gains, **step)
 
 
 def joined(sources: Sequence[Signal], shapes: Sequence[Shape], axis: int, **step: Any) -> Signal:
@@ -33,7 +67,8 @@ def joined(sources: Sequence[Signal], shapes: Sequence[Shape], axis: int, **step
         _sizes.total(*sizes) if k == axis else next((n for n in sizes if type(n) is int), sizes[0])
         for k, sizes in enumerate(zip(*shapes, strict=True))
     )
-    ones = [1.0] * len(sources)
+    ones, operation = [1.0] * len(sources), Concatenate(axis - len(result))
+    step["lower"] = lambda builder, *values: builder.apply(operation, *values)
     return Signal(
         result, sources=tuple(sources), gains=lambda norm: ones, role=Role.SELECTS, **step
     )
@@ -67,4 +102,7 @@ def merge(layer: Any, kind: type, inputs: Any, path: str, run: Callable) -> Sign
         return joined(inputs, shapes, *axes_within_sample(layer.axis, shapes[0]), **step)
     if len(integers) > 1 or dtype not in FLOATS:
         raise NoBound(f"it adds {integers[0]} tensors, which can wrap around")
-    return added(inputs, shapes, 1 / len(inputs) if kind is layers.Average else 1.0, **step)
+    if kind is layers.Multiply:
+        return multiplied(inputs, shapes, "it multiplies its inputs", **step)
+    signs = (1, -1) if kind is layers.Subtract else (1,) * len(inputs)
+    return added(inputs, shapes, signs, len(inputs) if kind is layers.Average else 1, **step)

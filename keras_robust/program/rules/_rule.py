@@ -1,8 +1,9 @@
 """What a rule for a layer with one input assumes, and the one place where that is checked."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import keras
@@ -11,6 +12,7 @@ import numpy as np
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._sizes import Shape
 from keras_robust.program._signal import Link, NoBound, Role, Signal
+from keras_robust.program.operations._base import Operation
 
 FLOATS = ("float16", "bfloat16", "float32", "float64")
 
@@ -69,7 +71,7 @@ def only_signal(inputs: Any, rank: int | None = None) -> Signal:
 
 @dataclasses.dataclass(frozen=True)
 class Rule:
-    """The gain of a kind of layer at inference, and all that its proof assumes.
+    """A kind of layer at inference: its gain, all that the proof assumes, and its plain form.
 
     Attributes:
         gain: From the layer and its input's shape, which is `None` if that is unknown.
@@ -83,6 +85,7 @@ class Rule:
         needs_weights: Whether the layer must be built.
         takes_structures: Whether it acts on each tensor of a list or dict separately.
         links: The layer as part of a chain along the last axis, if it can be one.
+        operations: The layer as plain operations in series.
     """
 
     gain: Callable[..., float] = lambda layer, shape, norm=2: 1.0
@@ -94,6 +97,12 @@ class Rule:
     needs_weights: bool = False
     takes_structures: bool = False
     links: Callable[[Any, Shape | None], list[Link] | None] = lambda layer, shape: None
+    operations: Callable[[Any, Shape], Sequence[Operation]] | None = None
+
+    def _lower(self, layer: Any, shape: Shape | None, builder: Any, value: int) -> int:
+        if self.operations is None or shape is None:
+            raise NoBound("its computation is not one that is covered")
+        return builder.chain(value, self.operations(layer, shape))
 
     def _gain_in(self, norm: float, layer: Any, shape: Shape | None) -> float:
         if self.any_norm:
@@ -125,4 +134,5 @@ class Rule:
             lambda norm: [self._gain_in(norm, layer, source.shape)],
             role=self.role if isinstance(self.role, Role) else self.role(layer, source.shape),
             links=lambda: self.links(layer, source.shape),
+            lower=functools.partial(self._lower, layer, source.shape),
         )

@@ -9,11 +9,13 @@ import numpy as np
 from keras import layers
 
 from keras_robust.backend import impl
-from keras_robust.layers.recurrent._delay import Delay
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._linalg import to_float64
 from keras_robust.numerics._sizes import Shape, Size
 from keras_robust.program._signal import Flattened, Link, NoBound, Pooled, Role
+from keras_robust.program.operations import _moves as moves
+from keras_robust.program.operations._base import Operation
+from keras_robust.program.operations._products import AveragePool, Largest, MaxPool, Mean
 from keras_robust.program.rules._rule import Rule
 
 
@@ -29,8 +31,46 @@ def channels(layer: Any, shape: Any) -> Size:
     return shape[0 if _channels_first(layer) else -1]
 
 
-def image(layer: Any, size: Sequence[Size], depth: Size) -> Shape:
+def image(layer: Any, size: Sequence[Any], depth: Any) -> tuple:
     return (depth, *size) if _channels_first(layer) else (*size, depth)
+
+
+def on_channels_last(layer: Any, shape: Shape, *operations: Operation) -> list[Operation]:
+    """Operations on an image whose channels come last, for the layer's own order of axes."""
+    if not _channels_first(layer):
+        return [*operations]
+    return [moves.channels_last(len(shape)), *operations, moves.channels_first(len(shape))]
+
+
+def _ends(amounts: Any) -> list[tuple[int, int]]:
+    return [(before, after) for before, after in np.reshape(amounts, (-1, 2)).tolist()]
+
+
+def _padding(layer: Any, shape: Shape) -> list[Operation]:
+    return [moves.Pad(image(layer, _ends(layer.padding), (0, 0)))]
+
+
+def _cropping(layer: Any, shape: Shape) -> list[Operation]:
+    parts = [slice(before, -after or None) for before, after in _ends(layer.cropping)]
+    return [moves.Slice(image(layer, parts, slice(None)))]
+
+
+def _repeating(layer: Any, shape: Shape) -> list[Operation]:
+    _up_sampling(layer, shape)  # It refuses other interpolations.
+    return [moves.Repeat(image(layer, np.ravel(layer.size).tolist(), 1))]
+
+
+def _flattening(layer: Any, shape: Shape) -> list[Operation]:
+    before = [moves.channels_last(len(shape))] * (_channels_first(layer) and len(shape) > 1)
+    return [*before, moves.Reshape(len(shape), (-1,))]
+
+
+def _global_pooling(kind: type) -> Callable[[Any, Shape], list[Operation]]:
+    def operations(layer: Any, shape: Shape) -> list[Operation]:
+        axes = spatial(layer, tuple(range(-len(shape), 0)))
+        return [kind(axes), *[moves.Reshape(len(shape), (-1,))] * (not layer.keepdims)]
+
+    return operations
 
 
 def _resized(resize: Callable[[Any, int, Size], Size]) -> Callable[[Any, Shape], Shape]:
@@ -44,7 +84,7 @@ def _resized(resize: Callable[[Any, int, Size], Size]) -> Callable[[Any, Shape],
 
 
 def _both_ends(amounts: Any, axis: int) -> int:
-    return int(np.reshape(amounts, (-1, 2))[axis].sum())
+    return sum(_ends(amounts)[axis])
 
 
 def _reshaped(layer: Any, shape: Shape) -> Shape:
@@ -112,8 +152,15 @@ def _pooling(average: bool) -> dict[str, Any]:
         same = layer.padding == "same"
         return _sizes.windows(size, layer.pool_size[axis], layer.strides[axis], same)
 
+    def operations(layer: Any, shape: Shape) -> list[Operation]:
+        if average and layer.padding == "same" and _pads_with_edges():
+            raise NoBound("this Keras pads its averages wrongly on torch; upgrade to Keras 3.16")
+        geometry = tuple(layer.pool_size), tuple(layer.strides), (1,) * (len(shape) - 1)
+        pool = (AveragePool if average else MaxPool)(*geometry, layer.padding)
+        return on_channels_last(layer, shape, pool)
+
     linear = {"integers": "refuses", "links": _linear_over_positions(gain)} if average else {}
-    return {"gain": gain, "shape": _resized(resize), **linear}
+    return {"gain": gain, "shape": _resized(resize), "operations": operations, **linear}
 
 
 def _globally_pooled(layer: Any, shape: Shape) -> Shape:
@@ -145,19 +192,23 @@ UNCHANGED_AT_INFERENCE = [
 
 RULES: dict[type, Rule] = {
     **dict.fromkeys(
-        UNCHANGED_AT_INFERENCE, _moves(takes_structures=True, links=lambda layer, shape: [])
+        UNCHANGED_AT_INFERENCE,
+        _moves(
+            takes_structures=True, links=lambda layer, shape: [], operations=lambda layer, shape: []
+        ),
     ),
     layers.Flatten: _moves(
-        shape=lambda layer, shape: (_sizes.product(*shape),), links=_flatten_links
+        shape=lambda layer, shape: (_sizes.product(*shape),),
+        links=_flatten_links,
+        operations=_flattening,
     ),
-    layers.Reshape: _moves(shape=_reshaped),
-    layers.Permute: _moves(shape=_permuted),
-    Delay: Rule(
-        lambda layer, shape, norm: layer.gain(norm),
-        lambda layer, shape: (shape[0], len(layer.channels)),
-        rank=2,
-        integers="moves",
-        any_norm=True,
+    layers.Reshape: _moves(
+        shape=_reshaped,
+        operations=lambda layer, shape: [moves.Reshape(len(shape), tuple(layer.target_shape))],
+    ),
+    layers.Permute: _moves(
+        shape=_permuted,
+        operations=lambda layer, shape: [moves.Transpose(tuple(axis - 1 for axis in layer.dims))],
     ),
     layers.RepeatVector: Rule(
         lambda layer, shape: math.sqrt(layer.n),
@@ -165,29 +216,36 @@ RULES: dict[type, Rule] = {
         rank=1,
         integers="moves",
         role=Role.SELECTS,
+        operations=lambda layer, shape: [moves.Reshape(0, (1,), 1), moves.Repeat((layer.n, 1))],
     ),
     **_in_each_rank(
         "ZeroPadding",
         any_norm=True,
         shape=_resized(lambda layer, axis, n: _sizes.total(n, _both_ends(layer.padding, axis))),
         role=Role.POINTWISE,
+        operations=_padding,
     ),
     **_in_each_rank(
         "Cropping",
+        operations=_cropping,
         any_norm=True,
         shape=_resized(lambda layer, axis, n: _sizes.total(n, -_both_ends(layer.cropping, axis))),
     ),
     **_in_each_rank(
         "UpSampling",
         gain=_up_sampling,
+        operations=_repeating,
         shape=_resized(lambda layer, axis, n: _sizes.product(n, int(np.ravel(layer.size)[axis]))),
     ),
     **_in_each_rank("MaxPooling", **_pooling(average=False)),
     **_in_each_rank("AveragePooling", **_pooling(average=True)),
-    **_in_each_rank("GlobalMaxPooling", shape=_globally_pooled),
+    **_in_each_rank(
+        "GlobalMaxPooling", shape=_globally_pooled, operations=_global_pooling(Largest)
+    ),
     **_in_each_rank(
         "GlobalAveragePooling",
         gain=_global_average,
+        operations=_global_pooling(Mean),
         shape=_globally_pooled,
         integers="converts",
         links=_linear_over_positions(_global_average),

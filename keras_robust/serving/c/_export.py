@@ -1,10 +1,8 @@
 """`export_c`."""
 
-import decimal
-import math
+import dataclasses
 import os
 import re
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +10,15 @@ import keras
 import numpy as np
 
 from keras_robust import _arguments
-from keras_robust.serving._c_layers import Writer
-from keras_robust.serving._series import series
-from keras_robust.serving.c._text import Source
+from keras_robust.program._lowering import Lowered, lower, require_plain
+from keras_robust.program._program import Program, Scan
+from keras_robust.program._reading import Reading, reading
+from keras_robust.program._stepping import NotCausal, stepped
+from keras_robust.program.operations._elementwise import Elementwise
+from keras_robust.program.operations._products import Affine, Convolution, Softmax
+from keras_robust.serving._writing import write_all
+from keras_robust.serving.c._claims import Proofs, layer_claims
+from keras_robust.serving.c._files import Files
 
 # A header of one of these names would hide the standard one from the compiler.
 _STANDARD_HEADERS = re.compile(
@@ -29,19 +33,27 @@ def export_c(
     folder: str | os.PathLike,
     name: str = "model",
     dtype: str = "float32",
+    input_shape: Any = None,
+    tight: bool = True,
 ) -> tuple[Path, Path]:
     """Writes the model as C99, in `NAME.c` and `NAME.h`, with no heap and only `math.h`.
 
-    A feedforward model gets `NAME_predict(input, output)`. A recurrent one gets a `NAME_state`
-    struct, `NAME_reset(&state)`, which zeroes it, and `NAME_step(&state, input, output)`. Each
-    certificate is rechecked on the numbers as they are printed, and the header states the result.
+    A feedforward model gets `NAME_predict(input, output)`, on flat arrays in Keras's order, and a
+    classifier with a bound also gets `NAME_radius(input, output)`. A recurrent model or a causal
+    convolution gets a `NAME_state` struct, `NAME_reset(&state)`, which zeroes it, and
+    `NAME_step(&state, input, output)`. Each certificate is rechecked on the numbers as they are
+    printed. The header states the result, the arrays' shapes, and the flash and RAM needed.
 
     Args:
-        model: A built layer or cell, or a chain of dense, LBDN, REN, R2DN, scaling and activation
-            layers. It may come from `to_explicit`. For a `Youla`, it is the controller.
+        model: A built layer, cell or model, of our layers and the stock ones that go with them. It
+            may come from `to_explicit`. For a `Youla`, it is the controller.
         folder: Where to write. It is made if it is missing.
         name: The files' name, and the prefix of everything in the header.
         dtype: `"float32"` for C's `float`, or `"float64"` for `double`.
+        input_shape: One sample's shape, or a list of them, for a model with free sizes. With it,
+            `NAME_predict` takes a whole sequence, even where the model could go step by step.
+        tight: Whether the header's bound and the radius come from a search, as in
+            `certified_radius`. That can take some seconds.
 
     Returns:
         The paths of the source and the header.
@@ -57,42 +69,73 @@ def export_c(
     ...     [path.name for path in keras_robust.export_c(model, folder, "plant")]
     ['plant.c', 'plant.h']
     """
-    if not isinstance(model, keras.layers.Layer):
-        raise _arguments.refuse("model", model, "a Keras layer or model")
     if not isinstance(folder, str | os.PathLike):
         raise _arguments.refuse("folder", folder, "a path")
+    if dtype not in ("float32", "float64", np.float32, np.float64):
+        raise _arguments.refuse("dtype", dtype, "'float32' or 'float64'")
+    files, tight = Files(checked_name(name), np.dtype(dtype).name), _arguments.flag("tight", tight)
+    with reading(how := Reading("export", np.dtype(dtype).name, for_control=True)):
+        lowered = lower(model, how, input_shape)
+        require_plain(lowered.program, "export")
+        statement = _add_functions(files, lowered, tight, is_whole=input_shape is not None)
+    claims = [f"The Keras model '{model.name}', exported by keras_robust.", ""]
+    claims += [*layer_claims(lowered.program), statement, ""]
+    claims += ["They hold in exact arithmetic. Running the code adds rounding noise."]
+    write_all(folder, files.texts(claims))
+    return Path(folder, f"{name}.c"), Path(folder, f"{name}.h")
+
+
+def checked_name(name: Any) -> str:
     is_identifier = isinstance(name, str) and re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name)
     if not is_identifier or _STANDARD_HEADERS.fullmatch(name):
         expected = "a letter and then letters, digits or underscores, but no standard header's name"
         raise _arguments.refuse("name", name, expected)
-    if dtype not in ("float32", "float64", np.float32, np.float64):
-        raise _arguments.refuse("dtype", dtype, "'float32' or 'float64'")
-
-    source, (features, layers) = Source(np.dtype(dtype).name), series(model, "export")
-    writer = Writer(source, "input", features)
-    for layer in layers:
-        writer.write(layer)
-    source.body = [*source.body[1:], "", f"copy(output, {writer.signal}, {writer.size});"]
-    files = source.files(name, (features, writer.size), _claims(model, writer))
-
-    Path(folder).mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder) as staging:
-        for file, text in files.items():
-            if Path(folder, file).is_dir():
-                raise IsADirectoryError(f"Cannot write {Path(folder, file)}: it is a folder.")
-            Path(staging, file).write_text(text, encoding="ascii")
-        for file in files:
-            Path(staging, file).replace(Path(folder, file))
-    return Path(folder, f"{name}.c"), Path(folder, f"{name}.h")
+    return name
 
 
-def _claims(model: Any, writer: Writer) -> list[str]:
-    claims = [f"The Keras model '{model.name}', exported by keras_robust.", ""]
-    claims += ["Guarantees, rechecked on the numbers in the source:", *writer.claims]
-    if (bound := writer.bound()) < math.inf:
-        above = decimal.Context(7, decimal.ROUND_CEILING).create_decimal(float(bound))
-        runs = ", over whole sequences that start from the same state" * bool(writer.source.states)
-        claims.append(f"- The whole model: Lipschitz <= {float(above):.7g} in the l2 norm{runs}.")
+def _is_chain_on_features(program: Program) -> bool:
+    """Whether it does the same to each step of a sequence, by dense layers and activations."""
+    return (
+        [len(one.shape) for one in program.inputs] == [2]
+        and program.outputs == (len(program.nodes) - 1,)
+        and all(
+            node.sources == (k,) and isinstance(node.operation, Affine | Elementwise | Softmax)
+            for k, node in enumerate(program.nodes[1:])
+        )
+    )
+
+
+def _add_functions(files: Files, lowered: Lowered, tight: bool, is_whole: bool) -> str:
+    """Returns the statement of the whole model's bound."""
+    program, runs, step = lowered.program, "", None
+    is_sized = all(None not in one.shape for one in program.inputs)
+    kinds = {type(node.operation) for node in program.nodes}
+    try:
+        step = stepped(program)
+    except NotCausal as reason:
+        if not is_sized:
+            shapes = [one.shape for one in program.inputs]
+            hint = f" Nor can it go step by step, because of {reason}." * (len(shapes[0]) == 2)
+            raise ValueError(
+                "Cannot export a model with free sizes. Pass `input_shape`, or give its `Input` "
+                f"every size.{hint} Received: input shapes={shapes}"
+            ) from None
+    if step is not None and step.flows:
+        files.add_step(step)
+        # A convolution's bound can depend on the length.
+        length = f" of up to {program.inputs[0].shape[0]} steps" * (
+            is_sized and Convolution in kinds
+        )
+        runs = f", over whole sequences{length} that start from the same state"
+        is_whole |= is_sized and Scan not in kinds
+    elif step is not None and not is_whole and (not is_sized or _is_chain_on_features(program)):
+        files.add_predict(step, None)
     else:
-        claims.append("- The whole model: no Lipschitz bound in the l2 norm is claimed.")
-    return [*claims, "", "They hold in exact arithmetic. Running the code adds rounding noise."]
+        is_whole = True
+    proofs = Proofs(lowered, tight)
+    if is_whole and (classifier := proofs.classifier()):
+        outputs = *program.outputs, lowered.values[classifier.head.logits]
+        files.add_predict(program, (classifier, dataclasses.replace(program, outputs=outputs)))
+    elif is_whole:
+        files.add_predict(program, None)
+    return proofs.statement(runs)

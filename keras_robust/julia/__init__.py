@@ -1,0 +1,1 @@
+"""Private: opens the files of RobustNeuralNetworks.jl."""

@@ -1,0 +1,137 @@
+"""Collects the nodes of a program."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from keras import layers
+
+from keras_robust import _graph
+from keras_robust.certificates._result import Certificate
+from keras_robust.numerics._activations import builtin_name, find_fault
+from keras_robust.program import _reading
+from keras_robust.program._program import Claim, Flow, Input, Node, Program, State
+from keras_robust.program._signal import NoBound, Signal, in_order, refusals_name
+from keras_robust.program.operations._base import Operation
+from keras_robust.program.operations._elementwise import (
+    Elementwise,
+    Foreign,
+    Map,
+    Product,
+    Scale,
+    Sum,
+)
+from keras_robust.program.operations._formulas import ACTIVATIONS
+from keras_robust.program.operations._moves import Concatenate, Slice
+from keras_robust.program.operations._products import Affine, Triangular
+
+
+def elementwise(activation: Any) -> Elementwise:
+    """The operation of an activation: a function, or a layer with no weights."""
+    kind = _graph.library_class(activation) if isinstance(activation, layers.Layer) else None
+    if kind is layers.Activation:
+        return elementwise(activation.activation)
+    if kind is layers.ELU:
+        return Map("elu", (activation.alpha,))
+    if kind in (layers.ReLU, layers.LeakyReLU) and not getattr(activation, "threshold", 0):
+        slope, top = activation.negative_slope, getattr(activation, "max_value", None)
+        if top is not None:
+            return Map("capped_relu", (slope, top))
+        return Map("leaky_relu", (slope,)) if slope else Map("relu")
+    if (name := builtin_name(activation)) in ACTIVATIONS:
+        return Map(name)
+    if find_fault(activation):
+        raise NoBound(f"its activation, {name or activation!r}, has no plain form")
+    return Foreign(activation)
+
+
+class Builder:
+    """Values are the places of nodes. The second half is the `StepWriter` that cells write to."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.path = ""  # Of the layer that is being lowered.
+        self.claims: list[Claim] = []
+        self.flows: list[Flow | None] = []
+        self._inputs: list[Input] = []
+        self._sizes: dict[int, int] = {}  # Of the states.
+        self._following: dict[int, int] = {}
+
+    def input(self, shape: Sequence[Any]) -> int:
+        known = tuple(size if isinstance(size, int) else None for size in shape)
+        self._inputs.append(Input(self.apply(None), known))
+        return self._inputs[-1].node
+
+    def apply(self, operation: Operation | None, *sources: int) -> int:
+        self.nodes.append(Node(operation, sources, self.path))
+        return len(self.nodes) - 1
+
+    def chain(self, value: int, operations: Sequence[Operation]) -> int:
+        for operation in operations:
+            value = self.apply(operation, value)
+        return value
+
+    def follow(self, outputs: Sequence[Signal], known: dict[Signal, int]) -> list[int]:
+        """Lowers all that the outputs depend on. It adds each signal's value to `known`."""
+        outer = self.path
+        for signal in in_order(outputs):
+            if signal not in known:
+                self.path = signal.path
+                with refusals_name(signal.path):
+                    known[signal] = signal.lower(self, *(known[one] for one in signal.sources))
+        self.path = outer
+        return [known[signal] for signal in outputs]
+
+    @contextlib.contextmanager
+    def claiming(self, layer: str, certificate: Certificate) -> Iterator[None]:
+        """The nodes that are added inside are what the certificate is about."""
+        first = len(self.nodes)
+        yield
+        self.claims.append(Claim(layer, certificate, range(first, len(self.nodes))))
+
+    def finish(self, outputs: Sequence[int]) -> Program:
+        states = tuple(State(k, size, self._following[k]) for k, size in self._sizes.items())
+        parts = self.nodes, self._inputs, outputs, states, self.claims, self.flows
+        return Program(*map(tuple, parts))  # type: ignore[arg-type]
+
+    @property
+    def wants_flow(self) -> bool:
+        return _reading.current().as_flow
+
+    def recurrence(self, time_scale: float | None = None, takes_dt: bool = False) -> None:
+        self.flows.append(None if time_scale is None else Flow(time_scale, takes_dt))
+
+    def state(self, size: int) -> int:
+        self._sizes[node := self.apply(None)] = size
+        return node
+
+    def update(self, state: int, following: int) -> None:
+        self._following[state] = following
+
+    def affine(self, bias: np.ndarray | None, *terms: tuple[np.ndarray, int]) -> int:
+        matrices, sources = zip(*terms, strict=True)
+        bias = np.zeros(len(matrices[0])) if bias is None else bias
+        return self.apply(Affine(tuple(matrix.T for matrix in matrices), bias), *sources)
+
+    def activate(self, value: int, activation: Any, feedback: np.ndarray | None = None) -> int:
+        response = elementwise(activation)
+        return self.apply(response if feedback is None else Triangular(feedback, response), value)
+
+    def add(self, *values: int, signs: tuple[int, ...] = (), divisor: int = 1) -> int:
+        return self.apply(Sum(signs or (1,) * len(values), divisor), *values)
+
+    def multiply(self, *values: int) -> int:
+        return self.apply(Product(), *values)
+
+    def scale(self, value: int, factor: float) -> int:
+        return self.apply(Scale(np.array(factor), np.zeros(())), value)
+
+    def map(self, value: int, name: str, *parameters: Any) -> int:
+        return self.apply(Map(name, parameters), value)
+
+    def part(self, value: int, first: int | None, end: int | None) -> int:
+        return self.apply(Slice((slice(first, end),)), value)
+
+    def join(self, *values: int) -> int:
+        return self.apply(Concatenate(-1), *values) if len(values) > 1 else values[0]

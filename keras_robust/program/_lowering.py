@@ -1,0 +1,109 @@
+"""Lowers a layer or model, by the same walk that finds its bound."""
+
+from typing import Any, NamedTuple
+
+import keras
+from keras import layers
+
+from keras_robust import _arguments, _graph
+from keras_robust.numerics import _sizes
+from keras_robust.program._builder import Builder
+from keras_robust.program._program import Node, Program
+from keras_robust.program._reading import Reading, reading
+from keras_robust.program._signal import Refusal, Signal, in_order
+from keras_robust.program._trace import built_inputs, trace
+from keras_robust.program.operations._elementwise import Foreign
+from keras_robust.program.rules._recurrent_rules import over_whole_sequences
+
+
+class Lowered(NamedTuple):
+    program: Program
+    inputs: Any  # Signals, arranged as the model takes them.
+    outputs: Any
+    values: dict[Signal, int]  # Each signal's node.
+
+    @property
+    def dtype(self) -> str:
+        """The precision that the model computes in."""
+        signals = in_order(keras.tree.flatten(self.outputs))
+        is_double = any(signal.dtype == "float64" and signal.sources for signal in signals)
+        return "float64" if is_double else "float32"
+
+
+def _is_cell(layer: Any) -> bool:
+    return hasattr(layer, "state_size") and not isinstance(layer, layers.RNN)
+
+
+def _inputs(model: Any) -> Any:
+    """A recurrent layer or cell that stands alone runs for any time."""
+    cell = getattr(model, "cell", model)
+    if _graph.graph_of(model) is None and _is_cell(cell):
+        first = cell.cells[0] if isinstance(cell, layers.StackedRNNCells) else cell
+        features = getattr(first, "_input_units", None)
+        if model is not cell and not isinstance(model, layers.RNN):  # A whole loop.
+            features = None
+        if features := features or (_graph.built_shape(model) or [None])[-1]:
+            return Signal(_sizes.from_keras((None, None, features)), "float32")
+    return built_inputs(model)
+
+
+def _resized(inputs: Any, input_shape: Any) -> Any:
+    signals = keras.tree.flatten(inputs)
+    shapes = input_shape if len(signals) > 1 else [input_shape]
+    built = [tuple(n if isinstance(n, int) else None for n in s.shape or ()) for s in signals]
+    expected = f"the sizes of one sample, which fit {built if len(built) > 1 else built[0]}"
+    if not isinstance(shapes, list | tuple) or len(shapes) != len(signals):
+        raise _arguments.refuse("input_shape", input_shape, expected)
+    resized = []
+    for signal, own, shape in zip(signals, built, shapes, strict=True):
+        shape = _arguments.sizes("input_shape", shape)
+        pairs = zip(own, shape, strict=False)
+        if len(own) != len(shape) or any(size not in (None, given) for size, given in pairs):
+            raise _arguments.refuse("input_shape", input_shape, expected)
+        resized.append(Signal(shape, signal.dtype))
+    return keras.tree.pack_sequence_as(inputs, resized)
+
+
+def lower(model: Any, how: Reading, input_shape: Any = None) -> Lowered:
+    """A cell is lowered as a layer that runs it over whole sequences, and returns them.
+
+    Args:
+        model: A built layer, cell or model.
+        how: What the program is for.
+        input_shape: The user's sizes for one sample, in place of any that are free.
+    """
+    if not isinstance(model, layers.Layer):
+        raise _arguments.refuse("model", model, "a Keras layer or model")
+    if how.for_control and not isinstance(model, layers.RNN) and hasattr(model, "_write_step"):
+        model = getattr(model, "cell", model)
+    with reading(how):
+        inputs = _inputs(model)
+        if any(signal.shape is None for signal in keras.tree.flatten(inputs)):
+            raise ValueError(
+                f"Expected '{model.name}' to be built. Call it on an input, or call "
+                "`build(input_shape)`, first. Received: input_shape=None"
+            )
+        inputs = inputs if input_shape is None else _resized(inputs, input_shape)
+        if _is_cell(model):
+            outputs = over_whole_sequences(trace, model, inputs, "", model.compute_dtype)
+        else:
+            outputs = trace(model, inputs)
+        if getattr(model, "return_state", False) and how.for_control:
+            outputs = keras.tree.flatten(outputs)[0]  # The state is the caller's to keep.
+        builder = Builder()
+        values = {signal: builder.input(signal.shape) for signal in keras.tree.flatten(inputs)}
+        program = builder.finish(builder.follow(keras.tree.flatten(outputs), values))
+    return Lowered(program, inputs, outputs, values)
+
+
+def refusal(action: str, node: Node, reason: str) -> Refusal:
+    return Refusal(f"Cannot {action} {node.path}{reason}.")
+
+
+def require_plain(program: Program, action: str) -> None:
+    """Refuses a program that cannot run without Keras."""
+    for node in program.all_nodes():
+        for operation in (node.operation, getattr(node.operation, "activation", None)):
+            if isinstance(operation, Foreign):
+                reason = f"its activation, {operation.activation!r}, is not one of Keras's own"
+                raise refusal(action, node, reason)

@@ -1,0 +1,166 @@
+"""A lowered model: a list of plain operations on NumPy weights, with its certificates."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from keras_robust.certificates._result import Certificate
+from keras_robust.program.operations._base import Operation, operation
+
+
+class Node(NamedTuple):
+    """A value. Nodes refer to one another by their places in the program."""
+
+    operation: Operation | None  # `None` for an input or a state.
+    sources: tuple[int, ...] = ()
+    path: str = ""  # The layer that it came from, and those around it, for messages.
+
+
+class Input(NamedTuple):
+    node: int
+    shape: tuple[int | None, ...]  # Of one sample.
+
+
+class State(NamedTuple):
+    """A vector that starts at zero. At the next step, it has the value of `following`."""
+
+    node: int
+    size: int
+    following: int
+
+
+class Claim(NamedTuple):
+    """A layer's certificate, and the nodes that hold the weights which it is about."""
+
+    layer: str
+    certificate: Certificate
+    nodes: range
+
+
+class Flow(NamedTuple):
+    """Says that the states follow ẋ = (x⁺ − x) / `time_scale`."""
+
+    time_scale: float
+    takes_dt: bool  # Whether the input's last feature is a step's length, which is then unused.
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Program:
+    """With states, it is one step of a system."""
+
+    nodes: tuple[Node, ...]
+    inputs: tuple[Input, ...]
+    outputs: tuple[int, ...]
+    states: tuple[State, ...] = ()
+    claims: tuple[Claim, ...] = ()
+    flows: tuple[Flow | None, ...] = ()  # One for each recurrent layer whose step it holds.
+
+    @property
+    def state_size(self) -> int:
+        return sum(state.size for state in self.states)
+
+    @property
+    def results(self) -> tuple[int, ...]:
+        """The outputs, and then the next states."""
+        return *self.outputs, *(state.following for state in self.states)
+
+    def all_nodes(self) -> Iterator[Node]:
+        for node in self.nodes:
+            yield node
+            if isinstance(node.operation, Scan):
+                yield from node.operation.step.all_nodes()
+
+    def all_claims(self) -> list[Claim]:
+        steps = [node.operation.step for node in self.nodes if isinstance(node.operation, Scan)]
+        placed = [(claim.nodes.start, claim) for claim in self.claims]
+        places = [k for k, node in enumerate(self.nodes) if isinstance(node.operation, Scan)]
+        placed += [(k, c) for k, step in zip(places, steps, strict=True) for c in step.all_claims()]
+        return [claim for _, claim in sorted(placed, key=lambda pair: pair[0])]
+
+    def last_uses(self) -> list[float]:
+        """For each node, the place of the last that reads it. A result is needed for ever."""
+        last: list[float] = list(range(len(self.nodes)))
+        for k, node in enumerate(self.nodes):
+            for source in node.sources:
+                last[source] = k
+        for k in self.results:
+            last[k] = math.inf
+        return last
+
+    def evaluate(self, given: Sequence[Any], apply: Callable) -> list[Any]:
+        """The results, from the inputs and then the states.
+
+        `apply(node, *sources)` gives a node's value. Values are dropped once they are spent.
+        """
+        starts = [*(one.node for one in self.inputs), *(one.node for one in self.states)]
+        values, last = dict(zip(starts, given, strict=True)), self.last_uses()
+        for k, node in enumerate(self.nodes):
+            if node.operation is not None:
+                values[k] = apply(node, *(values[source] for source in node.sources))
+                for spent in {source for source in node.sources if last[source] == k}:
+                    del values[spent]
+        return [values[k] for k in self.results]
+
+    def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
+        with np.errstate(all="ignore"):
+            return self.evaluate(arrays, lambda node, *sources: node.operation(*sources))
+
+    def on_vectors(
+        self, x: np.ndarray, u: np.ndarray, call: Callable | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The next state and the outputs, from the state and the inputs, all as rows.
+
+        `call` may stand in for the program's own.
+        """
+        shapes = [tuple(size or 0 for size in one.shape) for one in self.inputs]
+        inputs = [
+            part.reshape(len(u), *shape)
+            for part, shape in zip(split(u, [*map(math.prod, shapes)]), shapes, strict=True)
+        ]
+        results = (call or self)(*inputs, *split(x, [state.size for state in self.states]))
+        rows = [y.reshape(len(u), math.prod(y.shape[1:])) for y in results]
+        count = len(self.outputs)
+        return np.hstack([x[:, :0], *rows[count:]]), np.hstack(rows[:count])
+
+    @property
+    def input_size(self) -> int:
+        return sum(math.prod(size or 0 for size in one.shape) for one in self.inputs)
+
+    def output_shapes(self) -> list[tuple[int, ...]]:
+        """For inputs whose sizes are all known."""
+        shapes = [*(one.shape for one in self.inputs), *((one.size,) for one in self.states)]
+        results = self(*(np.zeros((0, *(size or 0 for size in shape))) for shape in shapes))
+        return [y.shape[1:] for y in results[: len(self.outputs)]]
+
+    @property
+    def output_size(self) -> int:
+        return sum(map(math.prod, self.output_shapes()))
+
+
+def split(rows: np.ndarray, sizes: Sequence[int]) -> list[np.ndarray]:
+    return np.split(rows, np.cumsum(sizes), axis=-1)[: len(sizes)] if sizes else []
+
+
+@operation
+class Scan(Operation):
+    """Runs a step along the axis before the last, from the zero state."""
+
+    is_affine = False
+
+    step: Program
+
+    @property
+    def rank(self) -> int:
+        return 2
+
+    def __call__(self, *arrays: Any) -> np.ndarray:
+        *leading, length, features = arrays[0].shape
+        u = arrays[0].reshape(math.prod(leading), length, features)
+        x = np.zeros((len(u), self.step.state_size), u.dtype)
+        y = np.empty((len(u), length, self.step.output_size), u.dtype)
+        for t in range(length if len(u) else 0):
+            x, y[:, t] = self.step.on_vectors(x, u[:, t])
+        return y.reshape(*leading, *y.shape[1:])

@@ -1,0 +1,110 @@
+"""Operations on each element by itself. A target needs only their `formula`."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from keras_robust.backend import impl
+from keras_robust.numerics._activations import as_function
+from keras_robust.numerics._linalg import to_float64
+from keras_robust.program.operations._base import Operation, like, operation
+from keras_robust.program.operations._formulas import FORMULAS, NUMPY, Algebra
+
+
+def trimmed(array: Any) -> np.ndarray:
+    """Without leading axes of size 1, which broadcasting supplies anyway."""
+    array = np.asarray(array, "float64")
+    while array.ndim and len(array) == 1:
+        array = array[0]
+    return np.asarray(array)
+
+
+class Elementwise(Operation):
+    """Its sources and its constants broadcast against one another."""
+
+    @property
+    def constants(self) -> tuple[np.ndarray, ...]:
+        return ()
+
+    def formula(self, m: Algebra, *operands: Any) -> Any:
+        """From one element of each source, and then of each constant."""
+        raise NotImplementedError
+
+    @property
+    def rank(self) -> int:
+        return max((constant.ndim for constant in self.constants), default=0)
+
+    def __call__(self, *arrays: Any) -> np.ndarray:
+        constants = (like(constant, arrays[0]) for constant in self.constants)
+        return np.asarray(self.formula(NUMPY, *arrays, *constants))
+
+
+@operation
+class Scale(Elementwise):
+    factor: np.ndarray
+    offset: np.ndarray
+
+    @property
+    def constants(self) -> tuple[np.ndarray, ...]:
+        return trimmed(self.factor), trimmed(self.offset)
+
+    def formula(self, m: Algebra, *operands: Any) -> Any:
+        v, factor, offset = operands
+        return v * factor + offset
+
+
+@operation
+class Sum(Elementwise):
+    """Each source with its sign, over a whole number."""
+
+    signs: tuple[int, ...]
+    divisor: int = 1
+
+    def formula(self, m: Algebra, *operands: Any) -> Any:
+        terms = (v if sign > 0 else -v for sign, v in zip(self.signs, operands, strict=True))
+        total = functools.reduce(operator.add, terms)
+        return total / self.divisor if self.divisor > 1 else total
+
+
+@operation
+class Product(Elementwise):
+    is_affine = False
+
+    def formula(self, m: Algebra, *operands: Any) -> Any:
+        return functools.reduce(operator.mul, operands)
+
+
+@operation
+class Map(Elementwise):
+    """One of the `FORMULAS`, such as an activation."""
+
+    is_affine = False
+
+    name: str
+    parameters: tuple = ()
+
+    @property
+    def constants(self) -> tuple[np.ndarray, ...]:
+        return tuple(map(trimmed, self.parameters))
+
+    def formula(self, m: Algebra, *operands: Any) -> Any:
+        return FORMULAS[self.name](m, *operands)
+
+
+@operation
+class Foreign(Elementwise):
+    """A user's own activation. Only Keras can run it, in float32, so no target exports it."""
+
+    is_affine = False
+
+    activation: Callable
+
+    def __call__(self, *arrays: Any) -> np.ndarray:
+        [v], function = arrays, as_function(self.activation)
+        tensor = impl.constant(v.real.reshape(1, -1), "float32")
+        both = to_float64((function(tensor), impl.slopes(function, tensor)))
+        value, slope = (x.reshape(v.shape) for x in both)
+        return value + 1j * slope * v.imag if np.iscomplexobj(v) else value

@@ -1,0 +1,104 @@
+"""Elementwise functions, each written once for every target.
+
+A formula takes an `Algebra` and its operands. Those are arrays, C expressions or CasADi symbols.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.special
+
+
+class Algebra(NamedTuple):
+    """What a target provides, beside arithmetic. `select(a, b, x, y)` is x if a ≤ b, else y."""
+
+    select: Callable[[Any, Any, Any, Any], Any]
+    exp: Callable
+    expm1: Callable
+    log1p: Callable
+    sqrt: Callable
+    tanh: Callable
+    erf: Callable
+
+
+def _select(a: Any, b: Any, x: Any, y: Any) -> np.ndarray:
+    return np.where(np.real(a) <= np.real(b), x, y)
+
+
+NUMPY = Algebra(_select, np.exp, np.expm1, np.log1p, np.sqrt, np.tanh, scipy.special.erf)
+
+# NaN fails every test, so each formula has its operand in the last branch, and passes NaN on.
+
+
+def _abs(m: Algebra, v: Any) -> Any:
+    return m.select(v, 0, -v, v)
+
+
+def _relu(m: Algebra, v: Any) -> Any:
+    return m.select(v, 0, 0, v)
+
+
+def _clip(m: Algebra, v: Any, low: Any, high: Any) -> Any:
+    return m.select(v, low, low, m.select(high, v, high, v))
+
+
+def _elu(m: Algebra, v: Any, alpha: Any = 1.0) -> Any:
+    return m.select(v, 0, alpha * m.expm1(m.select(v, 0, v, 0)), v)
+
+
+def _leaky_relu(m: Algebra, v: Any, slope: Any = 0.2) -> Any:
+    return m.select(v, 0, slope * v, v)
+
+
+def _sigmoid(m: Algebra, v: Any) -> Any:
+    small = m.exp(-_abs(m, v))
+    return m.select(v, 0, small, 1) / (1 + small)
+
+
+def _softplus(m: Algebra, v: Any) -> Any:
+    return _relu(m, v) + m.log1p(m.exp(-_abs(m, v)))
+
+
+def _hard_sigmoid(m: Algebra, v: Any) -> Any:
+    return _clip(m, v + 3, 0, 6) / 6
+
+
+def _fraction(m: Algebra, v: Any, most: Any) -> Any:
+    """From 0 to 1. Up to `most` counts as 1, and anything else is NaN."""
+    return m.select(0, v, m.select(v, most, m.select(v, 1, v, 1), math.nan), math.nan)
+
+
+# Keras's activations, by their own names.
+ACTIVATIONS: dict[str, Callable] = {
+    "celu": _elu,
+    "elu": _elu,
+    "exponential": lambda m, v: m.exp(v),
+    "gelu": lambda m, v: v * (1 + m.erf(v * math.sqrt(0.5))) / 2,
+    "hard_sigmoid": _hard_sigmoid,
+    "hard_silu": lambda m, v: v * _hard_sigmoid(m, v),
+    "hard_tanh": lambda m, v: _clip(m, v, -1, 1),
+    "leaky_relu": _leaky_relu,
+    "linear": lambda m, v: v,
+    "log_sigmoid": lambda m, v: -_softplus(m, -v),
+    "mish": lambda m, v: v * m.tanh(_softplus(m, v)),
+    "relu": _relu,
+    "relu6": lambda m, v: _clip(m, v, 0, 6),
+    "selu": lambda m, v: 1.0507009873554805 * _elu(m, v, 1.6732632423543773),
+    "sigmoid": _sigmoid,
+    "silu": lambda m, v: v * _sigmoid(m, v),
+    "soft_shrink": lambda m, v: v - _clip(m, v, -0.5, 0.5),
+    "softplus": _softplus,
+    "softsign": lambda m, v: v / (1 + _abs(m, v)),
+    "sparse_plus": lambda m, v: m.select(v, -1, 0, m.select(v, 1, (v + 1) * (v + 1) / 4, v)),
+    "sparse_sigmoid": lambda m, v: _clip(m, (v + 1) / 2, 0, 1),
+    "squareplus": lambda m, v: (v + m.sqrt(v * v + 4)) / 2,
+    "tanh": lambda m, v: m.tanh(v),
+    "tanh_shrink": lambda m, v: v - m.tanh(v),
+}
+FORMULAS: dict[str, Callable] = ACTIVATIONS | {
+    "clip": _clip,
+    "capped_relu": lambda m, v, slope, top: m.select(v, 0, slope * v, m.select(top, v, top, v)),
+    "fraction": _fraction,
+}

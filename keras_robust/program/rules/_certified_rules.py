@@ -1,0 +1,82 @@
+"""The rule of this package's own layers, which give their shapes, certificates and operations."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from keras_robust.certificates._result import Certificate
+from keras_robust.layers._checks import certificate_of
+from keras_robust.numerics._sizes import Shape
+from keras_robust.program import _reading
+from keras_robust.program._builder import Builder
+from keras_robust.program._signal import Link, NoBound, Signal, Slopes
+from keras_robust.program.rules._recurrent_rules import scan
+from keras_robust.program.rules._rule import Rule
+
+# A target also rounds fixed matrices that no certificate covers, such as a DFT's.
+_FIXED_ROUNDING = 1 + 1e-5
+
+
+def _passed(layer: Any) -> Certificate:
+    if not (certificate := certificate_of(layer)).ok:
+        raise NoBound(f"its weights fail the check of {certificate.claim}; see `verify`")
+    dtype = _reading.current().dtype
+    if dtype is not None and not (certificate := certificate_of(layer, dtype)).ok:
+        raise NoBound(f"rounded to {dtype}, its weights fail the check of {certificate.claim}")
+    return certificate
+
+
+def _gain(layer: Any, shape: Shape | None, norm: float) -> float:
+    certificate = _passed(layer)
+    if certificate.gain is None:
+        raise NoBound(certificate.why_no_gain)
+    if certificate.norm != norm:
+        raise NoBound(f"its guarantee is for `norm={certificate.norm:g}`. Received: norm={norm}")
+    if _reading.current().dtype is not None and not hasattr(layer, "_write_step"):
+        return certificate.found * _FIXED_ROUNDING
+    return certificate.gain
+
+
+def _shape(layer: Any, shape: Shape) -> Shape:
+    if (result := layer._sample_shape(shape)) is None:
+        raise NoBound("it is given another shape than its certificate is for")
+    return result
+
+
+def _links(layer: Any, shape: Shape | None) -> list[Link] | None:
+    if (mlp := layer._as_mlp()) is None:
+        return None
+    first, *later = _reading.as_stored(mlp[0])
+    links: list[Link] = [first]
+    for multipliers, kernel in zip(mlp[1], later, strict=True):
+        links += [Slopes(1, multipliers), kernel]
+    return links
+
+
+def certified(trace: Callable, layer: Any, inputs: Any, path: str, run: Callable) -> Signal:
+    options: dict[str, Any] = {"needs_weights": True, "links": _links, "any_norm": True}
+    rule = Rule(_gain, _shape, layer._sample_rank, integers="converts", **options)
+    output = rule.apply(layer, inputs, path, run, layer.compute_dtype)
+    shape = output.sources[0].shape
+
+    def write(builder: Builder, value: int) -> int:
+        # The lowering of weights that fail their check would be a model with no guarantee.
+        with builder.claiming(layer.name, _passed(layer)):
+            if hasattr(layer, "_write_step"):
+                return layer._write_step(builder, value)
+            # A feedforward layer's stock layers say what it computes.
+            end = start = Signal(layer._served_shape(shape), layer.compute_dtype)
+            for part in layer._serving_layers():
+                end = trace(part, end, path)
+            return builder.follow([end], {start: value})[0]
+
+    def lower(builder: Builder, value: int) -> int:
+        if getattr(layer, "_input_units", shape[-1]) != shape[-1]:
+            raise NoBound(f"it takes {layer._input_units} features, and is given {shape[-1]}")
+        if not hasattr(layer, "_write_step") or len(shape) == 1:
+            return write(builder, value)
+        if _reading.current().for_control:
+            raise NoBound("it simulates the whole loop. Pass its `cell`, which is the controller")
+        return builder.apply(scan(write, shape[-1], path), value)
+
+    return dataclasses.replace(output, lower=lower)
