@@ -60,7 +60,8 @@ def test_a_cell_and_its_state():
 def test_wrong_input_is_refused_and_leaves_the_state_alone():
     run = kr.to_numpy(sequences(kr.REN(3, 4, 1)))
     run.step(np.ones(2))
-    before = run.state
+    before, x = run.state, keras.Input((1, 2))
+    spread = layers.Rescaling([[1.0], [2.0]])(x)  # Keras misses that this broadcasts.
     for use, message in [
         (lambda: run.step(np.ones(3)), r"u.shape=\(3,\)"),
         (lambda: run.step(np.ones((1, 2))), r"u.shape=\(1, 2\)"),
@@ -70,6 +71,7 @@ def test_wrong_input_is_refused_and_leaves_the_state_alone():
         (lambda: run(np.ones((5, 2))), r"\(batch, None, 2\).*x.shape=\(5, 2\)"),
         (lambda: setattr(run, "state", np.ones(2)), "state.shape"),
         (lambda: kr.to_numpy(kr.REN(2, 2)), "to be built"),
+        (lambda: kr.to_numpy(keras.Model(x, layers.Concatenate()([x, spread]))), "cannot run"),
         (lambda: kr.to_numpy(sequential((2,), layers.Dense(1, lambda v: v / 2, name="d"))), "'d'"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -63,6 +63,9 @@ def multiplied(
 
 def joined(sources: Sequence[Signal], shapes: Sequence[Shape], axis: int, **step: Any) -> Signal:
     """The sources, end to end along one axis of a sample."""
+    for k, sizes in enumerate(zip(*shapes, strict=True)):
+        if k != axis and len(known := {size for size in sizes if isinstance(size, int)}) > 1:
+            raise NoBound(f"it cannot run, since it would join the sizes {sorted(known)}")
     result = tuple(
         _sizes.total(*sizes) if k == axis else next((n for n in sizes if type(n) is int), sizes[0])
         for k, sizes in enumerate(zip(*shapes, strict=True))
