@@ -12,10 +12,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import scipy.signal
 from helpers import common, plants, window_training
-from helpers.measurements import DataError, read_records
 from helpers.window_training import WARMUP, Record
 
 import keras_robust
+from keras_robust.identification.reading._files import read_records
+from keras_robust.identification.reading._names import DataError
 
 
 def sample_range(text: str) -> slice:
@@ -148,6 +149,8 @@ def fit_ren(train: Record, test: Record, seed: int, args: argparse.Namespace) ->
     except ValueError as error:
         raise SystemExit(f"Cannot identify {args.data}: {error}") from error
     print(fit)
+    if seed == args.seed:
+        fit.save(args.out / "fit.keras")
     at_rest = keras_robust.linearize(fit.model, train[0].mean(axis=0))
     systems = {"REN at the mean input": at_rest, "Linear model": fit.linear}
     return fit.model, fit.simulate(test[0], test[1][:WARMUP])[WARMUP:], systems

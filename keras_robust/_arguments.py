@@ -84,6 +84,15 @@ def matrix(name: str, value: Any) -> np.ndarray:
     return np.atleast_2d(result)
 
 
+def model_of(value: Any) -> Any:
+    """The model of a fit from `identify`, and anything else as it is."""
+    return value.model if is_fit(value) else value
+
+
+def is_fit(value: Any) -> bool:
+    return hasattr(type(value), "_tracking_program")
+
+
 def norm(value: Any) -> float:
     """1, 2 or infinity. A config spells it as text, since JSON has no infinity."""
     if (

@@ -7,9 +7,19 @@ from tests.helpers import BACKEND, ROOT, run_python
 # Imports run from later parts to earlier ones only.
 ORDER = ["_arguments", "backend", "_graph", "numerics", "dynamics", "certificates", "families"]
 ORDER += ["layers", "_margins", "losses", "metrics", "program", "certify", "serving"]
-ORDER += ["julia", "identification", "control", "_moved", "__init__"]
+ORDER += [
+    "julia",
+    "identification",
+    "control",
+    "_moved",
+    "_api",
+    "__version__",
+    "__init__",
+    "cli",
+    "__main__",
+]
 FRAMEWORKS = {"jax", "tensorflow", "torch"}
-OPTIONAL = {"bson", "control", "llvmlite", "matplotlib", "numba", "pandas"}
+OPTIONAL = {"jinja2", "bson", "control", "llvmlite", "matplotlib", "numba", "pandas"}
 
 
 def imports(path):

@@ -13,6 +13,16 @@ def spectral_radius(A: np.ndarray) -> float:
     return float(max(abs(np.linalg.eigvals(A))))
 
 
+def recursion_radius(taps: np.ndarray) -> float:
+    """The largest root of y_t = Σ_k y_{t−1−k} `taps[k]`, for rows y."""
+    lags, size, _ = taps.shape
+    if not lags or not np.isfinite(taps).all():
+        return math.nan if lags else 0.0
+    companion = np.eye(lags * size, k=size)
+    companion[:, :size] = taps.reshape(-1, size)
+    return spectral_radius(companion)
+
+
 def gain_bound(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> float:
     """A bound on the H∞ norm that the bounded real lemma proves, or infinity if none is found."""
     if not B.any() or not C.any():

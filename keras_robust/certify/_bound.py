@@ -32,6 +32,7 @@ def lipschitz_bound(model: keras.layers.Layer, tight: bool = False, norm: float 
     >>> keras_robust.lipschitz_bound(keras.Sequential(layers))
     10.0
     """
+    model = _arguments.model_of(model)
     if not isinstance(model, layers.Layer):
         raise _arguments.refuse("model", model, "a Keras layer or model")
     tight, norm = _arguments.flag("tight", tight), _arguments.norm(norm)

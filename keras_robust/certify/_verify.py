@@ -56,7 +56,8 @@ def verify(model: keras.layers.Layer) -> Report:
     other layer gets a row only if its weights are not finite.
 
     Args:
-        model: A layer or a model, which must hold a robust layer at some depth.
+        model: A layer or a model, which must hold a robust layer at some depth. For a fit from
+            `identify`, its predictor is checked too.
 
     Returns:
         A report with `.ok`, and `.rows`, each with `layer`, `claim`, `measure`, `found`,
@@ -68,6 +69,14 @@ def verify(model: keras.layers.Layer) -> Report:
     >>> keras_robust.verify(model).ok
     True
     """
+    if _arguments.is_fit(model):
+        found = model._predictor_certificate()
+        own = (
+            [Row("predictor", found.claim, found.measure, float(found.found), 0.0, found.ok)]
+            if found
+            else []
+        )
+        return Report((*verify(model.model).rows, *own))
     if not isinstance(model, keras.layers.Layer):
         raise _arguments.refuse("model", model, "a Keras layer or model")
     inside = all_layers(model)

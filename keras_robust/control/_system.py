@@ -17,6 +17,7 @@ class System:
     """x⁺ = T(x, u), or ẋ = (T(x, u) − x)/τ if it has a `time_scale`. It copies the weights."""
 
     def __init__(self, model: Any) -> None:
+        model = _arguments.model_of(model)
         program = lower(model, Reading(_ACTION, for_control=True, as_flow=True)).program
         expected = "a recurrent layer, or a model with one"
         if all(len(one.shape) < 2 for one in program.inputs):

@@ -1,36 +1,96 @@
 """Makes a fit from what a study found."""
 
+from collections.abc import Sequence
+
+import keras
 import numpy as np
 
 from keras_robust.certify._verify import verify
+from keras_robust.families._supply import Guarantee
 from keras_robust.families.recurrent import _ren_arrays
 from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification import _notes
+from keras_robust.identification._basis import Basis
 from keras_robust.identification._fit import Fit
-from keras_robust.identification._model import keras_model, with_delays
+from keras_robust.identification._model import current_ren, keras_model, with_delays
 from keras_robust.identification._options import Options
 from keras_robust.identification._start import Priors
 from keras_robust.identification._study import Setup
+from keras_robust.identification.cleaning._dead_time import Tap
 from keras_robust.identification.fitting._first_state import StatePrior
+from keras_robust.identification.fitting._records import Scaling
 from keras_robust.identification.fitting._refinement import Refinement, simulator_of
-from keras_robust.identification.fitting._search import Results
+from keras_robust.identification.fitting._search import RACE_SAMPLES, Results
 from keras_robust.identification.fitting._workers import Budget
+from keras_robust.identification.prediction._evidence import Evidence, rms_error
+from keras_robust.identification.prediction._learning import learn
 
 
-def assemble(setup: Setup, results: Results, options: Options, budget: Budget) -> Fit:
+def certified_model(
+    fitted: ProvenREN,
+    members: list[Refinement],
+    guarantee: Guarantee | None,
+    scalings: tuple[Scaling, Scaling],
+    taps: Sequence[Tap],
+) -> tuple[keras.Model, StatePrior]:
+    """The Keras model of the members' mean, and the states that it took in the data."""
+    T, states = _coordinates(fitted, members)
+    model = keras_model(fitted.in_coordinates(T), guarantee, *scalings, taps)
+    if not (report := verify(model)).ok:
+        raise ValueError(f"The identified model fails its certificate in float32:\n{report}")
+    return model, states
+
+
+def _as_on_fresh_samples(
+    held_out: np.ndarray, evidence: Evidence, before: Fit
+) -> tuple[np.ndarray, Evidence]:
+    """A refitted model may have seen its held-out samples before, which flatters it.
+
+    So those errors are taken to exceed the fitted ones by at least as much as the first time.
+    """
+    assert before._basis is not None
+    old = before._basis.evidence
+    change = rms_error(evidence.fitted) ** 2 - rms_error(old.fitted) ** 2
+
+    def at_least(new: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.maximum(new**2, earlier**2 + change))
+
+    found = rms_error(evidence.held_out) + 1e-300
+    excess = at_least(found, rms_error(old.held_out)) / found - 1
+    wider = [
+        one._replace(free=one.free + excess * np.nan_to_num(one.free - one.y))
+        for one in evidence.held_out
+    ]
+    earlier = before.held_out_rmse / before._scalings[1].scale
+    return at_least(held_out, earlier), evidence._replace(held_out=wider)
+
+
+def assemble(
+    setup: Setup, results: Results, options: Options, budget: Budget, before: Fit | None = None
+) -> Fit:
     log, data, of_u, of_y = setup.screening.log, setup.problem.data, setup.of_u, setup.of_y
     is_averaged = options.states is None and options.neurons is None
     members = results.members if is_averaged else results.members[:1]
     fitted, errors = _mean_of(members, setup)
-    T, states = _coordinates(fitted, members)
-    model = keras_model(fitted.in_coordinates(T), setup.problem.guarantee, of_u, of_y, setup.taps)
-    if not (report := verify(model)).ok:
-        raise ValueError(f"The identified model fails its certificate in float32:\n{report}")
-
+    model, states = certified_model(
+        fitted, members, setup.problem.guarantee, (of_u, of_y), setup.taps
+    )
     held_out, linear_error = (
         np.sqrt(np.mean([fit.held_out_squares for fit in fits], axis=0))
         for fits in (results.tested, results.linear)
     )
+    evidence = Evidence.of(data.first(RACE_SAMPLES), errors, results.unseen)
+    if before is not None:
+        held_out, evidence = _as_on_fresh_samples(held_out, evidence, before)
+    basis = Basis(
+        options,
+        setup.problem.feedthrough,
+        [fit.best.model for fit in members],
+        results.linear[0].best.model,
+        evidence,
+        learn(evidence, current_ren(model)),
+    )
+
     residuals = _notes.Residuals.of(setup, errors)
     m = results.linear[0].best.model.blocks()
     A, B, C, D = with_delays([m[name] for name in ("A", "B2", "C2", "D22")], setup.taps)
@@ -57,6 +117,7 @@ def assemble(setup: Setup, results: Results, options: Options, budget: Budget) -
         _input_effects(setup, fitted, np.hstack([fit.best.starts for fit in members])),
         np.stack([inputs.min(axis=0), inputs.max(axis=0)]),
         _priors(states, of_u.remove(inputs), held_out, residuals, data.output_spread),
+        basis,
     )
 
 

@@ -1,26 +1,27 @@
-"""What `identify` returns: a Keras model, its free run, and a report."""
+"""What `identify` returns."""
 
 import dataclasses
-import warnings
+import os
 from typing import Any
 
 import keras
 import numpy as np
 
 from keras_robust import _arguments
-from keras_robust.families.recurrent._ren_arrays import ProvenREN
-from keras_robust.identification import _report
-from keras_robust.identification._model import current_ren, taps_of
-from keras_robust.identification._start import Beginning, Priors
-from keras_robust.identification.cleaning._dead_time import delayed
-from keras_robust.identification.cleaning._gaps import interpolated, long_gaps
-from keras_robust.identification.cleaning._log import Names, Run, as_tables, channel_labels, on_grid
+from keras_robust.certificates._result import Certificate
+from keras_robust.identification import _plot, _report
+from keras_robust.identification._basis import Basis
+from keras_robust.identification._model import taps_of
+from keras_robust.identification._running import Running
+from keras_robust.identification._start import Priors
+from keras_robust.identification._using import Channels
+from keras_robust.identification.cleaning._log import Names
 from keras_robust.identification.fitting._first_state import StatePrior
 from keras_robust.identification.fitting._records import Scaling
-from keras_robust.identification.fitting._refinement import simulator_of
-
-# In widths of the training range: how far any input may stray, and how far more than a few may.
-_FAR, _BEYOND, _FEW = 0.5, 0.1, 0.01
+from keras_robust.identification.fitting._workers import Budget, single_threaded_algebra
+from keras_robust.identification.prediction import _intervals
+from keras_robust.identification.prediction._tracker import Tracker, tracking_program
+from keras_robust.program._program import Program
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -56,6 +57,7 @@ class Fit:
     input_effects: np.ndarray | None = None
     _input_range: np.ndarray | None = None  # The least values, and the largest.
     _priors: Priors | None = None
+    _basis: Basis | None = None
 
     @property
     def delays(self) -> tuple[int, ...]:
@@ -82,77 +84,157 @@ class Fit:
                 inputs still under way in a dead time, and the level of an output that drifts. NaN
                 marks a missing one. By default the run starts from zero, as in `model`.
         """
-        runs, several = self._read(u, y_start, "y_start")
-        current, found = current_ren(self.model), []
+        (runs, several), running = self._channels.read(u, y_start, "y_start"), Running(self)
+        found = [self._scalings[1].restore(running.free_run(run)) for run in runs]
+        return self._channels.shaped(runs, found, several)
+
+    def predict(self, u: Any, y: Any, steps_ahead: int = 1) -> Any:
+        """Returns predictions from recent measurements, shaped as `y`.
+
+        Entry t reads `u` up to t, and `y` up to t − `steps_ahead`. The first few have little to go
+        on. Unlike a free run, they follow a plant that drifts or integrates.
+
+        Args:
+            u, y: Inputs and measured outputs, as for `simulate`. An output that is NaN is skipped.
+            steps_ahead: How far ahead each prediction is made, in samples.
+        """
+        basis, steps = self._needed("predict"), _arguments.integer("steps_ahead", steps_ahead)
+        (runs, several), running = self._channels.read(u, y, "y", is_whole=True), Running(self)
+        found = [self._scalings[1].restore(running.predictions(basis, run, steps)) for run in runs]
+        return self._channels.shaped(runs, found, several)
+
+    def interval(
+        self, u: Any, y: Any = None, steps_ahead: int | None = None, level: float = 0.95
+    ) -> tuple[Any, Any]:
+        """Returns `low, high`: a band that should hold this share of the measured outputs.
+
+        It comes from errors on held-out samples. It is statistical, and is no certificate.
+
+        Args:
+            u: Inputs, as for `simulate`.
+            y: For predictions, the measured outputs. For a free run, it is `y_start`.
+            steps_ahead: As for `predict`, or `None` for the band of `simulate`.
+            level: Between 0 and 1.
+        """
+        basis, running = self._needed("interval"), Running(self)
+        level = _arguments.number("level", level, "between 0 and 1", lambda x: 0 < x < 1)
+        steps = None if steps_ahead is None else _arguments.integer("steps_ahead", steps_ahead)
+        if steps is not None and y is None:
+            raise _arguments.refuse("y", y, "the measured outputs, since `steps_ahead` is given")
+        (runs, several), bands = self._channels.read(u, y, "y", steps is not None), []
         for run in runs:
-            y = self._free_run(current, run)
-            y[long_gaps(run.u)] = np.nan
-            found.append(y[run.rows, 0] if self._is_flat else y[run.rows])
-        return found if several else found[0]
-
-    def _read(self, u: Any, y: Any, y_name: str) -> tuple[list[Run], bool]:
-        """Each record on its grid, with NaN for the outputs that were not given."""
-        (inputs, several), counts = as_tables("u", u, self.input_names), self.linear[3].shape
-        outputs: list[Any] = [None] * len(inputs)
-        if y is not None:
-            outputs = as_tables(y_name, y, self.output_names)[0]
-            if len(outputs) != len(inputs):
-                raise _arguments.refuse(
-                    f"len({y_name})", len(outputs), f"{len(inputs)}, as for `u`"
+            if steps is None:
+                middle, half = running.free_run(run), running.free_run_widths(basis, run, level)
+            else:
+                middle = running.predictions(basis, run, steps)
+                half = _intervals.of_predictions(
+                    basis.evidence, basis.predictor, level, run.y, steps
                 )
-        runs = []
-        for of_u, of_y in zip(inputs, outputs, strict=True):
-            rows = len(of_u.values)
-            if of_u.values.shape[1] != counts[1]:
-                raise _arguments.refuse("u.shape", of_u.values.shape, f"(samples, {counts[1]})")
-            if of_y and (of_y.values.shape[1] != counts[0] or len(of_y.values) > rows):
-                expected = f"(at most {rows}, {counts[0]})"
-                raise _arguments.refuse(f"{y_name}.shape", of_y.values.shape, expected)
-            runs.append(on_grid(of_u, of_y, self.sample_time, only_at_inputs=True))
-            self._check_inputs(runs[-1])
-        return runs, several
+            bands.append([self._scalings[1].restore(middle + side * half) for side in (-1, 1)])
+        low, high = (
+            self._channels.shaped(runs, [*side], several) for side in zip(*bands, strict=True)
+        )
+        return low, high
 
-    def _check_inputs(self, run: Run) -> None:
-        labels = channel_labels("input", self.input_names, run.u.shape[1])
-        if (empty := np.isnan(run.u).all(axis=0)).any():
+    def tracker(self) -> Tracker:
+        """Returns `predict` online: `update(u, y)` for each sample, `forecast(u)` and `state`."""
+        names = self.input_names, self.output_names
+        return Tracker(
+            self.model, self._scalings, self._needed("tracker").predictor, names, self._is_flat
+        )
+
+    def plot(self, u: Any, y: Any) -> Any:
+        """Returns a matplotlib figure of the fit on one record, whose first outputs set the state.
+
+        For each output it shows the free run and its band, the residuals and their correlations,
+        and the step and frequency responses at the mean input.
+        """
+        basis, (runs, _) = self._needed("plot"), self._channels.read(u, y, "y", is_whole=True)
+        if len(runs) > 1:
+            raise _arguments.refuse("len(u)", len(runs), "1: a figure shows one record")
+        return _plot.draw(Running(self).shown(basis, runs[0]))
+
+    def refit(
+        self,
+        u: Any,
+        y: Any,
+        max_seconds: float = 600,
+        seed: int = 0,
+        verbose: bool | int = True,
+        n_jobs: int | None = None,
+    ) -> "Fit":
+        """Returns a new fit to this log, which starts from this one and keeps its options.
+
+        Only the given log is fitted, so pass the old records too if they still hold. The arguments
+        are those of `identify`.
+        """
+        from keras_robust.identification._identify import means_of, refitted
+
+        budget = Budget(_arguments.positive("max_seconds", max_seconds))
+        return refitted(self, u, y, means_of(budget, n_jobs, seed, verbose))
+
+    def compact(
+        self,
+        state_units: int | None = None,
+        neurons: int | None = None,
+        max_seconds: float = 600,
+        seed: int = 0,
+        verbose: bool | int = False,
+        n_jobs: int | None = None,
+    ) -> "Fit":
+        """Returns a fit with one small REN, trained to give the free runs of this one.
+
+        By default it has at most a third of the states, and a fit that is already one REN stays as
+        it is. The arguments are those of `identify`.
+        """
+        from keras_robust.identification._compaction import compacted
+        from keras_robust.identification._identify import means_of
+
+        basis, budget = (
+            self._needed("compact"),
+            Budget(_arguments.positive("max_seconds", max_seconds)),
+        )
+        states = None if state_units is None else _arguments.integer("state_units", state_units)
+        neurons = None if neurons is None else _arguments.integer("neurons", neurons, 0)
+        means = means_of(budget, n_jobs, seed, verbose)
+        if len(basis.members) == 1 and states is None and neurons is None:
+            return dataclasses.replace(self)
+        with single_threaded_algebra:
+            return compacted(self, basis, (states, neurons), means)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Writes the whole fit to a `.keras` file, for `load_fit`. Keras opens it as `model`.
+
+        It holds up to 12,000 of the log's samples. An older file is replaced whole, or not at all.
+        """
+        from keras_robust.identification._storage import save
+
+        save(self, path)
+
+    @property
+    def _channels(self) -> Channels:
+        outputs, inputs = self.linear[3].shape
+        known = self.sample_time, self._input_range, self._is_flat
+        return Channels(self.input_names, self.output_names, inputs, outputs, *known)
+
+    def _needed(self, method: str) -> Basis:
+        if self._basis is None:
             raise ValueError(
-                f"Expected `u` to have values. Received: only NaN in {labels[empty.argmax()]}"
+                f"`{method}` needs samples that this fit does not hold, since an earlier release "
+                "made it. Call `refit(u, y)` first."
             )
-        if (missing := np.isnan(run.u).any(axis=1)).any():
-            warnings.warn(
-                f"The inputs miss {missing.sum():,} of their samples, first at "
-                f"{run.place(int(missing.argmax()))}. They were filled with straight lines, so the "
-                "outputs just after a gap may be off. Within a long gap they are NaN.",
-                stacklevel=4,
-            )
-        if self._input_range is None:
-            return
-        for label, values, (low, high) in zip(labels, run.u.T, self._input_range.T, strict=True):
-            values = values[~np.isnan(values)]
-            excess = np.maximum(low - values, values - high) / (high - low)
-            if excess.max() > _FAR or np.mean(excess > _BEYOND) > _FEW:
-                warnings.warn(
-                    f"The {label} ranges from {values.min():.4g} to {values.max():.4g}, far "
-                    f"outside the range that was fitted, {low:.4g} to {high:.4g}. The model knows "
-                    "nothing of the plant there.",
-                    stacklevel=4,
-                )
+        return self._basis
 
-    def _beginning(self, current: ProvenREN, run: Run, count: int) -> Beginning:
-        """As the first `count` samples' outputs tell it."""
-        (of_u, of_y), taps = self._scalings, taps_of(self.model)
-        tapped = delayed(of_u.remove(interpolated(run.u)), taps)
-        if not count:
-            return Beginning(np.zeros(len(current.P)), tapped, np.zeros(len(of_y.scale)))
-        noise, none = np.maximum(self.held_out_rmse / of_y.scale, 1e-6), np.zeros(0)
-        priors = self._priors or Priors(self._states, noise, none, none, none)
-        return priors.likeliest(current, taps, tapped, of_y.remove(run.y[:count]))
+    # `verify` and the exports take a fit in place of a model, through these two.
 
-    def _free_run(self, current: ProvenREN, run: Run) -> np.ndarray:
-        measured = np.flatnonzero(~np.isnan(run.y).all(axis=1))
-        state, tapped, level = self._beginning(current, run, measured.max(initial=-1) + 1)
-        scaled = simulator_of(current).run(current.G, tapped, state)[0]
-        return self._scalings[1].restore(scaled + level)
+    def _predictor_certificate(self, dtype: str | None = None) -> Certificate | None:
+        return self._basis and self._basis.predictor.certificate(dtype)
+
+    def _tracking_program(self) -> Program | None:
+        return self._basis and tracking_program(self.model, self._scalings, self._basis.predictor)
 
     def __repr__(self) -> str:
         return _report.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return _report.as_html(self)

@@ -1,5 +1,6 @@
 """`identify`."""
 
+import dataclasses
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,7 +13,8 @@ from keras_robust.families._supply import Guarantee
 from keras_robust.identification import _options
 from keras_robust.identification._assembly import assemble
 from keras_robust.identification._fit import Fit
-from keras_robust.identification._study import Study
+from keras_robust.identification._model import taps_of
+from keras_robust.identification._study import Earlier, OtherStructure, Study
 from keras_robust.identification.cleaning._log import Log
 from keras_robust.identification.fitting._search import Means
 from keras_robust.identification.fitting._workers import Budget, Workers, single_threaded_algebra
@@ -69,7 +71,8 @@ def identify(
         sample_time: In seconds, for arrays. A time index has to agree with it.
 
     Returns:
-        A fit, with the Keras `model`, and `simulate(u, y_start=None)`. Print it for a report.
+        A fit, with the Keras `model`, and the methods `simulate`, `predict`, `interval`,
+        `tracker`, `plot`, `refit`, `compact` and `save`. Print it for a report.
 
     Example:
 
@@ -94,18 +97,58 @@ def identify(
         _arguments.flag("drop_faults", drop_faults),
     )
     _options.require_consistent(options, log)
-    study = Study(log, options, _means(budget, n_jobs, seed, verbose))
+    return _fitted(log, options, means_of(budget, n_jobs, seed, verbose))
+
+
+def _fitted(log: Log, options: _options.Options, means: Means, start: Fit | None = None) -> Fit:
+    earlier, basis = None, start and start._basis
+    if start is not None and basis is not None:
+        structure = tuple(taps_of(start.model)), basis.feedthrough, start._scalings
+        earlier = Earlier(*structure, basis.members, basis.linear)
+    study = Study(log, options, means, earlier)
     with single_threaded_algebra:
         try:
             study.run()
         except KeyboardInterrupt:
-            budget.cancelled.set()
+            means.budget.cancelled.set()
         if (found := study.results()) is None:
             raise KeyboardInterrupt
-        return assemble(*found, options, budget)
+        return assemble(*found, options, means.budget, start if basis else None)
 
 
-def _means(budget: Budget, n_jobs: Any, seed: Any, verbose: bool | int) -> Means:
+def refitted(fit: Fit, u: Any, y: Any, means: Means) -> Fit:
+    log = Log.read(u, y, fit.sample_time, (fit.input_names, fit.output_names))
+    log = dataclasses.replace(
+        log,
+        input_names=fit.input_names or log.input_names,
+        output_names=fit.output_names or log.output_names,
+    )
+    if (len(log.outputs), len(log.inputs)) != fit.linear[3].shape:
+        expected = "as many as were fitted, {1} and {0}".format(*fit.linear[3].shape)
+        raise _arguments.refuse(
+            "channels of u and y", (len(log.inputs), len(log.outputs)), expected
+        )
+    if fit._basis is not None:
+        options = fit._basis.options
+    else:  # An earlier release pickled it, and kept only the guarantee, in its scaled form.
+        guarantee, (of_u, of_y) = fit.model.get_layer("ren").cell.guarantee, fit._scalings
+        guarantee = guarantee and guarantee._rescaled(float(of_y.scale[0] / of_u.scale[0]))
+        options = _options.Options(
+            None, None, guarantee, (None,) * len(log.inputs), None, None, None, True
+        )
+    _options.require_consistent(options, log)
+    try:
+        return _fitted(log, options, means, fit)
+    except OtherStructure:
+        fresh = _fitted(log, options, means)
+    note = (
+        "The new log shows another dead time than the fit had, or feedback where it had none. So "
+        "this fit was made afresh."
+    )
+    return dataclasses.replace(fresh, notes=(*fresh.notes, note))
+
+
+def means_of(budget: Budget, n_jobs: Any, seed: Any, verbose: bool | int) -> Means:
     is_count = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool) and n_jobs != 0
     if n_jobs is not None and not is_count:
         raise _arguments.refuse("n_jobs", n_jobs, "None, a positive integer, or -1 for every core")

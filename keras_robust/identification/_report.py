@@ -1,5 +1,6 @@
 """A fit's report, as tables and lines of text."""
 
+import html
 from typing import TYPE_CHECKING, NamedTuple
 
 from keras_robust.identification._model import taps_of
@@ -16,6 +17,10 @@ class Table(NamedTuple):
 
 def _names(names: Names, count: int) -> list[str]:
     return list(names or map(str, range(count)))
+
+
+def summary(fit: "Fit") -> str:
+    return fit._summary
 
 
 def tables(fit: "Fit") -> list[Table]:
@@ -58,3 +63,19 @@ def as_text(fit: "Fit") -> str:
         lines.append(f"{title}:")
         lines += ["  " + "".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     return "\n".join([*lines, *facts(fit), *(f"Note: {note}" for note in fit.notes)])
+
+
+def as_html(fit: "Fit") -> str:
+    def tag(name: str, text: str) -> str:
+        return f"<{name}>{html.escape(text)}</{name}>"
+
+    parts = [tag("p", fit._summary)]
+    for title, (headings, *rows) in tables(fit):
+        lines = ["".join(tag("th", cell) for cell in headings)]
+        lines += ["".join(tag("td", cell) for cell in row) for row in rows]
+        body = "".join(f"<tr>{line}</tr>" for line in lines)
+        parts.append(f"<table>{tag('caption', title)}{body}</table>")
+    items = [*facts(fit), *(f"Note: {note}" for note in fit.notes)]
+    # The class keeps a notebook from typesetting what lies between two dollar signs.
+    listed = "".join(tag("li", item) for item in items)
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}<ul>{listed}</ul></div>'

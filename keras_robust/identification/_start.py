@@ -36,6 +36,15 @@ class Priors(NamedTuple):
         surprises[1:] *= np.sqrt(1 - memory**2)
         return self.input_spread[tap.channel] * scipy.signal.lfilter([1], [1, -memory], surprises)
 
+    def draw(self, taps: Sequence[Tap], tapped: np.ndarray, rng: np.random.Generator) -> Beginning:
+        """A random beginning, with no change of level."""
+        u = tapped.copy()
+        for k, tap in enumerate(taps):
+            if tap.delay:
+                u[: tap.delay, k] = self._under_way(tap, rng.normal(size=tap.delay))[: len(u)]
+        state = self.states.mean + self.states.root @ rng.normal(size=len(self.states.mean))
+        return Beginning(state, u, 0 * self.noise)
+
     def likeliest(
         self, model: ProvenREN, taps: Sequence[Tap], tapped: np.ndarray, y: np.ndarray
     ) -> Beginning:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification._options import Options, require_enough
 from keras_robust.identification.cleaning._dead_time import Tap, delayed, find_taps
 from keras_robust.identification.cleaning._feedback import under_feedback
@@ -20,8 +21,10 @@ from keras_robust.identification.fitting._records import FOLDS, Data, Scaling, s
 from keras_robust.identification.fitting._refinement import Refinement, simulator_of
 from keras_robust.identification.fitting._search import Means, Results, Search
 from keras_robust.identification.fitting._tasks import Problem, warm_up
+from keras_robust.identification.fitting._warm_search import WarmSearch
 
 _MOST_PILOTS = 4
+_SAME_DELAY = 3  # Samples, by which two estimates of one dead time may differ.
 _NEAR_ZERO = 0.3  # Of an input's deviation.
 _DRAWS = 8  # Of the guessed inputs, to see how much they move the outputs.
 # A noise model is tried if the errors are this large, and their past predicts this much of them.
@@ -29,6 +32,28 @@ _DISTURBED, _PREDICTABLE = 0.03, 0.75
 # A disturbance swamps the held-out free runs, so only a clear loss there counts against whitening.
 _WHITENING_MAY_COST = 1.1
 _SLOW = 10  # Time constants in a record.
+
+
+class OtherStructure(Exception):
+    """A new log calls for another kind of model than the one that was to be refitted."""
+
+
+class Earlier(NamedTuple):
+    """A fit to go on from."""
+
+    taps: tuple[Tap, ...]
+    feedthrough: bool
+    scalings: tuple[Scaling, Scaling]
+    members: list[ProvenREN]
+    linear: ProvenREN
+
+    def require_like(self, taps: tuple[Tap, ...], feedthrough: bool) -> None:
+        pairs = zip(taps, self.taps, strict=False)
+        is_alike = all(
+            a.channel == b.channel and abs(a.delay - b.delay) <= _SAME_DELAY for a, b in pairs
+        )
+        if not is_alike or len(taps) != len(self.taps) or (self.feedthrough and not feedthrough):
+            raise OtherStructure
 
 
 class Setup(NamedTuple):
@@ -83,12 +108,18 @@ def _require_enough(log: Log, pieces: list[Piece], lead: int) -> None:
     require_enough("u", log.inputs, [piece.u for piece in pieces], where)
 
 
-def _set_up(screening: Screening, options: Options) -> Setup:
+def _set_up(screening: Screening, options: Options, earlier: Earlier | None) -> Setup:
     _require_enough(screening.log, screening.pieces(), 0)
     signals = Signals.of(screening.pieces())
     feedback = under_feedback(signals) if options.feedback is None else []
     has_feedback = bool(feedback or options.feedback)
     taps = _taps(signals, has_feedback, options)
+    feedthrough = options.feedthrough
+    if feedthrough is None:
+        feedthrough = not has_feedback or options.needs_feedthrough
+    if earlier is not None:
+        earlier.require_like(taps, feedthrough)
+        taps, feedthrough = earlier.taps, earlier.feedthrough
     # Nobody knows what was on its way when a record began, so those outputs are not fitted.
     lead = max(tap.delay for tap in taps)
     pieces = [piece for piece in screening.pieces(taps) if not np.isnan(piece.y[lead:]).all()]
@@ -101,13 +132,11 @@ def _set_up(screening: Screening, options: Options) -> Setup:
     is_centred = abs(of_u.offset) < _NEAR_ZERO * of_u.scale
     of_u = of_u._replace(offset=np.where(is_late & is_centred, 0.0, of_u.offset))
     of_y = scaling_of([piece.y[lead:] for piece in pieces], is_shared)
+    of_u, of_y = earlier.scalings if earlier else (of_u, of_y)
     data = Data.of(
         [delayed(of_u.remove(piece.u), taps)[lead:] for piece in pieces],
         [of_y.remove(piece.y[lead:]) for piece in pieces],
     )
-    feedthrough = options.feedthrough
-    if feedthrough is None:
-        feedthrough = not has_feedback or options.needs_feedthrough
     whitens = has_feedback if options.noise_model is None else options.noise_model
     return Setup(
         screening, feedback, taps, pieces, of_u, of_y, Problem(data, None, feedthrough, whitens)
@@ -147,20 +176,25 @@ def _error_within_blocks(fits: list[Refinement]) -> float:
 class Study:
     """`results` can be read at any time, even after `run` is interrupted."""
 
-    def __init__(self, log: Log, options: Options, means: Means) -> None:
-        self._log, self._options, self._means = log, options, means
+    def __init__(self, log: Log, options: Options, means: Means, earlier: Earlier | None) -> None:
+        self._log, self._options, self._means, self._earlier = log, options, means, earlier
         self._searches: list[tuple[Setup, Search]] = []
+
+    def _new_search(self, problem: Problem) -> Search:
+        if self._earlier is None:
+            return Search(problem, self._means)
+        return WarmSearch(self._earlier.members, self._earlier.linear, problem, self._means)
 
     def _search(self, setup: Setup) -> Search:
         if not self._searches or self._searches[-1][0] is not setup:
-            self._searches.append((setup, Search(setup.problem, self._means)))
+            self._searches.append((setup, self._new_search(setup.problem)))
         return self._searches[-1][1]
 
     def _pilot(self, setup: Setup) -> Refinement:
         return self._search(setup).pilot(self._options.states)
 
     def _weighed(self, screening: Screening) -> Setup:
-        setup = _set_up(screening, self._options)
+        setup = _set_up(screening, self._options, self._earlier)
         # The first pilot is itself spoiled by guessed inputs, so it overstates the noise.
         for _ in range(2 if any(piece.doubt.any() for piece in setup.pieces) else 0):
             setup = setup.asking(data=_trusting(setup, self._pilot(setup)))
@@ -193,7 +227,7 @@ class Study:
         if not is_coloured.any() or self._means.budget.is_past(0.2):
             return setup
         whitened = setup.asking(whitens=True)
-        searches = self._search(setup), Search(whitened.problem, self._means)
+        searches = self._search(setup), self._new_search(whitened.problem)
         plain, white = (_error_within_blocks(one.trial(self._options.states)) for one in searches)
         self._means.say(f"held-out error {plain:.3%}, and with a noise model {white:.3%}")
         if white > _WHITENING_MAY_COST * plain:
@@ -233,7 +267,7 @@ class Study:
             if not (results := search.results()):
                 continue
             if (asked := self._guaranteed(setup)) is not setup:  # Ctrl-C came during a pilot.
-                search = Search(asked.problem, self._means)
+                search = self._new_search(asked.problem)
                 search.linear_start(self._options.states)
                 results = search.results()
             return results and (asked, results)

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.stats
 
+from keras_robust.identification.cleaning._gaps import held
 from keras_robust.identification.cleaning._regression import (
     Signals,
     flat,
@@ -31,9 +32,10 @@ def _after_a_delay(signals: Signals) -> list[int]:
     if rows.sum() < 3 * (lags * count + _OUTPUT_LAGS * signals.known.shape[1]):
         return []
     # A straight line across a gap would bring the future into the past.
-    held = [_held(y, k) for y, k in zip(signals.y, _split(signals), strict=True)]
+    pairs = zip(signals.y, _split(signals), strict=True)
+    past = [np.nan_to_num(held(np.where(known, y, np.nan))) for y, known in pairs]
     own_past = span_of(lagged(signals.u, range(1, lags + 1))[rows])
-    outputs = unexplained(flat(lagged(held, range(1, _OUTPUT_LAGS + 1)))[rows], own_past)
+    outputs = unexplained(flat(lagged(past, range(1, _OUTPUT_LAGS + 1)))[rows], own_past)
     found = []
     for channel, news in enumerate(unexplained(np.vstack(signals.u)[rows], own_past).T):
         # A score test whose variance is measured, since steps come in bursts.
@@ -49,11 +51,6 @@ def _after_a_delay(signals: Signals) -> list[int]:
 
 def _split(signals: Signals) -> list[np.ndarray]:
     return np.split(signals.known, np.cumsum([len(y) for y in signals.y])[:-1])
-
-
-def _held(y: np.ndarray, known: np.ndarray) -> np.ndarray:
-    latest = np.maximum.accumulate(np.arange(len(y))[:, None] * known, axis=0)
-    return np.take_along_axis(y, latest, axis=0)
 
 
 def _negentropy(x: np.ndarray) -> float:

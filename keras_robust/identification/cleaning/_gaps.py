@@ -23,6 +23,12 @@ def interpolated(signal: np.ndarray) -> np.ndarray:
     return result
 
 
+def held(signal: np.ndarray) -> np.ndarray:
+    """With the latest value in place of NaN, where there has been one."""
+    latest = np.maximum.accumulate(np.arange(len(signal))[:, None] * ~np.isnan(signal), axis=0)
+    return np.take_along_axis(signal, latest, axis=0)
+
+
 def long_gaps(u: np.ndarray) -> np.ndarray:
     """The samples at which some input has been missing for too long to fill."""
     found = np.zeros(len(u), bool)

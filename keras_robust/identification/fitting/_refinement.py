@@ -26,6 +26,7 @@ from keras_robust.identification.fitting._workers import Deadline
 ACTIVATION = "tanh"
 _PROBE = 0.1  # The fraction of a step at which its curvature is measured.
 _PRIOR_SPREAD = 2.0
+_TYPICAL_ERROR = 0.05
 _BARRIER_WEIGHT = 0.2
 # A weak barrier lets a nonlinear fit jam against its wall. A firm one damps the slow modes of a
 # poor start. So it firms up by a factor at each step, and eases off once the fit has settled.
@@ -73,8 +74,10 @@ class Refinement:
         self.steps = self.useful_steps = 0  # The latter led to the last real gain on the fold.
         self._firmness, self._is_easing = 1.0, len(data) < _FIRMS_FROM or not self.sizes[1]
         self._judged: tuple[Iterate | None, float, float] = None, 0.0, 0.0
+        self._unseen: list[np.ndarray] = []
         self._centre = model.G.copy()
         self._centre[len(model.G) - self.sizes[1] :] = 0
+        self._centre[:, model.G.shape[1] - self.sizes[1] :] = 0
         self._use(data, self._barrier.centre(model), starts, fold)
         self._precision = self._prior_precision(data)
         self.score, self.held_out_squares = self._test()
@@ -108,8 +111,23 @@ class Refinement:
     def extended(self, data: Data) -> "Refinement":
         """A copy that goes on from the best iterate, on all of data that begins with the old."""
         fit = copy.copy(self)
+        fit._unseen = self.unseen_errors
         fit._use(data, Centred(self.best.model, self.best.barrier), self.best.starts, FOLDS)
         return fit
+
+    def with_likeliest_starts(self) -> "Refinement":
+        """For a model that is already good, but whose first states are not yet known."""
+        prior, G, starts = StatePrior.of(self.states), self.best.model.G, []
+        for record, weights in zip(self.data.records, self.data.weights(FOLDS), strict=True):
+            lead = max(lead_of(len(record.u)), 1)
+            given = record.u[:lead], record.y[:lead], weights[:lead] / _TYPICAL_ERROR
+            starts.append(prior.likeliest(self._simulator, G, *given))
+        self._use(
+            self.data, Centred(self.best.model, self.best.barrier), np.array(starts), self.fold
+        )
+        self.score, self.held_out_squares = self._test()
+        self._mark, self._is_easing = self.score, True
+        return self
 
     def _test(self) -> tuple[float, np.ndarray]:
         """The current iterate's relative error on the held-out fold, and each channel's square."""
@@ -144,6 +162,11 @@ class Refinement:
     def overall(self) -> float:
         """The best iterate's relative error, over all the samples."""
         return self._judge()[0]
+
+    @property
+    def unseen_errors(self) -> list[np.ndarray]:
+        """Those of the best iterate that has not seen its fold."""
+        return self._unseen or self.best.errors
 
     @property
     def states(self) -> np.ndarray:

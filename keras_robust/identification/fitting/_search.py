@@ -23,7 +23,7 @@ from keras_robust.identification.fitting._refinement import Refinement
 from keras_robust.identification.fitting._tasks import PATIENCE, Problem, Recipe, held_out, overall
 from keras_robust.identification.fitting._workers import Budget, Workers
 
-_RACE_SAMPLES = 12_000
+RACE_SAMPLES = 12_000
 _ORDERS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24)
 _LOW_ORDER = 6
 # States beyond the linear model's, and neurons.
@@ -36,7 +36,7 @@ _MOST_AVERAGED = 200  # States and neurons, with those of other sizes.
 _OUTLIER = 1.3  # A fit is left out if its error is this many times the lower quartile.
 _SLACK = 0.02  # On a short record, it may exceed that quartile by this share of the deviation.
 _PILOT_NEURONS, _PILOT_STEPS = 6, 15
-_FINAL_STEPS = 4, 40
+_IMITATING_TURNS = 8
 _WHITENED_RESOLUTION = 0.2
 
 
@@ -53,14 +53,17 @@ class Results(NamedTuple):
     members: list[Refinement]  # The fits to average, best first.
     tested: list[Refinement]  # For each fold, its median fit.
     linear: list[Refinement]  # For each of those folds.
+    unseen: dict[int, list[np.ndarray]]  # By fold: the errors of the mean of its sound fits.
 
 
 class Search:
     """Its results can be read at any time, even after `run` is interrupted."""
 
+    _final_steps = 4, 40  # The fewest and the most, on all the samples.
+
     def __init__(self, problem: Problem, means: Means) -> None:
         self.problem, self._means = problem, means
-        self._few = dataclasses.replace(problem, data=problem.data.first(_RACE_SAMPLES))
+        self._few = dataclasses.replace(problem, data=problem.data.first(RACE_SAMPLES))
         self._samples, self._budget, self._seeds = len(self._few.data), means.budget.rest(), 0
         self._autoregressions: dict[int, Autoregression] = {}
         self._linear: dict[tuple[int, int], Refinement] = {}  # By fold and order.
@@ -155,11 +158,15 @@ class Search:
         order = self._pilot_recipe(states).order
         return self._linear[0, order]
 
+    def _pilot_start(self, states: int | None) -> Refinement:
+        [fit] = self._start([(0, self._pilot_recipe(states))], 0, 0.2)
+        return fit
+
     def pilot(self, states: int | None) -> Refinement:
         """One quick fit to all the samples, whose errors show what is wrong with them."""
         if self._pilot is None:
-            [fit] = self._start([(0, self._pilot_recipe(states))], 0, 0.2)
-            self._pilot = fit.finished(self._few.data, self._budget.deadline(0.2), _PILOT_STEPS)
+            fit, steps = self._pilot_start(states), min(_PILOT_STEPS, self._final_steps[1])
+            self._pilot = fit.finished(self._few.data, self._budget.deadline(0.2), steps)
             if len(self.problem.data) > self._samples:
                 # Later records still need their first states.
                 steps = 3 * (len(self.problem.data.records) > len(self._few.data.records))
@@ -259,6 +266,18 @@ class Search:
         self._add_members(is_averaged)
         self._finish()
 
+    def imitate(self, states: int, neurons: int, enough: float) -> Refinement:
+        """One fit to outputs with no noise, which need no race. An error of `enough` ends it."""
+        recipe = self._recipes(states, neurons)[1]
+        self._entries = [(recipe, [*self._start([(0, recipe), (1, recipe)], 0, 0.5)])]
+        for _ in range(_IMITATING_TURNS):
+            self._advance_all(_TURN, 0.8, judge=False)
+            self._show("a small model", self._entries[0][1])
+            if min(fit.score for fit in self._entries[0][1]) < enough:
+                break
+        best = min(self._entries[0][1], key=overall)
+        return best.finished(self.problem.data, self._budget.deadline(0.95), _TURN)
+
     def _close_rivals(self) -> list[Refinement]:
         """A short record cannot tell some sizes apart, so the average should not rest on one."""
         [(winner, winners)], found = self._entries, []
@@ -298,7 +317,7 @@ class Search:
         finalists = _without_outliers(members + self._others, 2 * _OUTLIER)[:_MOST_MEMBERS]
         # Where held-out errors soon stopped falling, many more steps would only fit the noise.
         useful = np.median([fit.useful_steps for fit in members])
-        steps = int(np.clip(2 * useful, *_FINAL_STEPS))
+        steps = int(np.clip(2 * useful, *self._final_steps))
         waves, tasks = math.ceil(len(finalists) / workers.count), []
         for k, fit in enumerate(finalists):
             deadline = self._budget.deadline(0.7 + 0.25 * (k // workers.count + 1) / waves)
@@ -314,7 +333,9 @@ class Search:
             return None
         if not self._entries:
             best = min(self._linear.values(), key=lambda fit: fit.score)
-            return Results([self._pilot or best.extended(self.problem.data)], [best], [best])
+            return Results(
+                [self._pilot or best.extended(self.problem.data)], [best], [best], _unseen([best])
+            )
         self._rank()
         recipe, fits = self._entries[0]
         finished = [fit for fit in fits + self._others if fit.is_finished]
@@ -324,7 +345,7 @@ class Search:
             ranked = sorted((fit for fit in fits if fit.fold == fold), key=lambda fit: fit.score)
             typical.append(ranked[(len(ranked) - 1) // 2])
         linear = [self._linear[fit.fold, recipe.order] for fit in typical]
-        return Results(self._to_average(finished), typical, linear)
+        return Results(self._to_average(finished), typical, linear, _unseen(fits + self._others))
 
     def _to_average(self, fits: list[Refinement]) -> list[Refinement]:
         """On a short record the lowest error may be overfitted, so more fits are kept."""
@@ -335,6 +356,16 @@ class Search:
         kept = [fit for fit in ranked if overall(fit) <= good + min(good, _SLACK)]
         units = np.cumsum([sum(fit.sizes) for fit in kept])
         return kept[: max(int(np.sum(units <= _MOST_AVERAGED)), FOLDS)]
+
+
+def _unseen(fits: list[Refinement]) -> dict[int, list[np.ndarray]]:
+    found = {}
+    for fold in sorted({fit.fold for fit in fits}):
+        own = [fit for fit in fits if fit.fold == fold]
+        limit = _OUTLIER * np.median([fit.score for fit in own])
+        by_record = zip(*(fit.unseen_errors for fit in own if fit.score <= limit), strict=True)
+        found[fold] = [np.mean(errors, axis=0) for errors in by_record]
+    return found
 
 
 def _error(fits: list[Refinement]) -> float:

@@ -98,6 +98,8 @@ ACTIVATIONS: dict[str, Callable] = {
     "tanh_shrink": lambda m, v: v - m.tanh(v),
 }
 FORMULAS: dict[str, Callable] = ACTIVATIONS | {
+    "between": lambda m, v, low, high: m.select(low, v, m.select(v, high, 1, 0), 0),
+    "between_or_zero": lambda m, v, low, high: m.select(low, v, m.select(v, high, v, 0), 0),
     "clip": _clip,
     "capped_relu": lambda m, v, slope, top: m.select(v, 0, slope * v, m.select(top, v, top, v)),
     "fraction": _fraction,

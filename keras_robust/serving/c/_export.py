@@ -46,7 +46,8 @@ def export_c(
 
     Args:
         model: A built layer, cell or model, of our layers and the stock ones that go with them. It
-            may come from `to_explicit`. For a `Youla`, it is the controller.
+            may come from `to_explicit`. For a `Youla`, it is the controller. A fit from `identify`
+            also gets its tracker: `NAME_tracker_reset`, `NAME_update` and `NAME_forecast`.
         folder: Where to write. It is made if it is missing.
         name: The files' name, and the prefix of everything in the header.
         dtype: `"float32"` for C's `float`, or `"float64"` for `double`.
@@ -74,12 +75,15 @@ def export_c(
     if dtype not in ("float32", "float64", np.float32, np.float64):
         raise _arguments.refuse("dtype", dtype, "'float32' or 'float64'")
     files, tight = Files(checked_name(name), np.dtype(dtype).name), _arguments.flag("tight", tight)
+    fit, model = model if _arguments.is_fit(model) else None, _arguments.model_of(model)
     with reading(how := Reading("export", np.dtype(dtype).name, for_control=True)):
         lowered = lower(model, how, input_shape)
         require_plain(lowered.program, "export")
         statement = _add_functions(files, lowered, tight, is_whole=input_shape is not None)
     claims = [f"The Keras model '{model.name}', exported by keras_robust.", ""]
     claims += [*layer_claims(lowered.program), statement, ""]
+    if fit is not None:
+        claims[2:2] = _add_tracker(files, fit, np.dtype(dtype).name)
     claims += ["They hold in exact arithmetic. Running the code adds rounding noise."]
     write_all(folder, files.texts(claims))
     return Path(folder, f"{name}.c"), Path(folder, f"{name}.h")
@@ -91,6 +95,25 @@ def checked_name(name: Any) -> str:
         expected = "a letter and then letters, digits or underscores, but no standard header's name"
         raise _arguments.refuse("name", name, expected)
     return name
+
+
+def _add_tracker(files: Files, fit: Any, dtype: str) -> list[str]:
+    """Returns what the header says of the fit."""
+    lines = [
+        f"{kind}: {', '.join(names)}."
+        for kind, names in (("Inputs", fit.input_names), ("Outputs", fit.output_names))
+        if names
+    ]
+    lines += [f"Sample time: {fit.sample_time:.6g} s."] if fit.sample_time else []
+    if (program := fit._tracking_program()) is not None:
+        if not (found := fit._predictor_certificate(dtype)).ok:
+            raise ValueError(
+                f"Cannot export the fit: in {dtype}, its predictor is not stable. "
+                "Use `dtype='float64'`."
+            )
+        files.add_tracker(program)
+        lines.append(f"The tracker is {found.claim} (rate {found.found:.7g}).")
+    return [*lines, ""]
 
 
 def _is_chain_on_features(program: Program) -> bool:

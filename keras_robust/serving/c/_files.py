@@ -51,7 +51,7 @@ class Files:
         self._definitions: list[str] = []
         self._declarations: list[str] = []
         self._macros: dict[str, int] = {}
-        self._scratch = self._stack = self._state = 0  # In numbers.
+        self._scratch = self._stack = self._state = self._tracker = 0  # In numbers.
 
     def _arrays(self, program: Program, infix: str = "") -> str:
         """Defines the sizes of the input and the output, and returns them as parameters."""
@@ -95,6 +95,37 @@ class Files:
         body = self._body(f, "input", "state->x")
         self._define(signature, body, f"{about} {_layout(step)}")
 
+    def add_tracker(self, program: Program) -> None:
+        """The program's inputs are a sample's inputs and its measured outputs."""
+        name, macro, real, size = self.name, self._macro, self._numbers.type, program.state_size
+        kind, self._tracker = f"{name}_tracker", size
+        self._declarations.append(f"typedef struct {{\n    {real} x[{size}];\n}} {kind};")
+        zeroes = f"for (int i = 0; i < {size}; ++i) tracker->x[i] = 0;"
+        self._define(f"void {kind}_reset({kind} *tracker)", zeroes, "Forgets every sample.")
+        f, (of_u, of_y) = Function(self._constants), (one.shape for one in program.inputs)
+        given = laid_end_to_end("input", [of_u]) + laid_end_to_end("measured", [of_y])
+        states = laid_end_to_end("tracker->x", [(state.size,) for state in program.states])
+        targets = laid_end_to_end("predicted", [of_y]) + states
+        store(f, targets, write_program(f, program, given + states))
+        self._define(
+            f"void {name}_update({kind} *tracker, const {real} input[{macro}_INPUTS],\n"
+            f"    const {real} measured[{macro}_OUTPUTS], {real} predicted[{macro}_OUTPUTS])",
+            self._body(f),
+            "Takes one sample, and gives the prediction of its output from the earlier ones. NAN "
+            "marks a measurement that is missing, so do not compile with -ffast-math.",
+        )
+        self._define(
+            f"void {name}_forecast({kind} *copy, int steps, const {real} *inputs, {real} *outputs)",
+            f"real missing[{macro}_OUTPUTS];\n"
+            f"for (int i = 0; i < {macro}_OUTPUTS; ++i) missing[i] = (real)NAN;\n"
+            "for (int t = 0; t < steps; ++t) {\n"
+            f"    {name}_update(copy, inputs + t * {macro}_INPUTS, missing,\n"
+            f"        outputs + t * {macro}_OUTPUTS);\n"
+            "}",
+            "Gives the outputs of planned inputs, step after step. It moves the tracker on, so "
+            "pass it a copy.",
+        )
+
     def add_predict(self, program: Program, radius: tuple[Classifier, Program] | None) -> None:
         """`radius` holds the same program, with the logits as one more output."""
         f, arrays = Function(self._constants), self._arrays(program, "PREDICT_" * bool(self._state))
@@ -134,6 +165,7 @@ class Files:
             f"RAM: {static} bytes of static scratch memory, {stack} of arrays on the stack, and "
             f"{state} for each state.",
         ]
+        lines += [f"A tracker takes {size * self._tracker} bytes."] * bool(self._tracker)
         return lines + [
             "With no operating system, calls share the static memory, so one must not interrupt "
             "another."

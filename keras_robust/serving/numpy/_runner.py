@@ -41,6 +41,7 @@ def to_numpy(model: keras.layers.Layer) -> "Runner":
     >>> run(np.ones((5, 30, 2))).shape, run.step([1.0, 0.5]).shape, run.state.shape
     ((5, 1), (1,), (4,))
     """
+    model = _arguments.model_of(model)
     lowered = lower(model, Reading(_ACTION))
     require_plain(lowered.program, _ACTION)
     signals, graph = keras.tree.flatten(lowered.inputs), _graph.graph_of(model)

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import scipy.io
 
-from helpers.tables import DataError, matching
+from keras_robust.identification.reading._names import DataError, matching
 
 Arrays = dict[str, np.ndarray]
 

@@ -1,0 +1,1 @@
+"""Private: the `keras-robust` command, and its HTML report. Nothing imports it."""

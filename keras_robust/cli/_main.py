@@ -1,0 +1,72 @@
+"""The `keras-robust` command's entry: it turns every failure into one line."""
+
+import contextlib
+import importlib
+import importlib.util
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from keras_robust.cli._parser import make_parser
+
+_BACKENDS = "jax", "torch", "tensorflow"
+_NEEDS = {"identify": ("pandas", "matplotlib", "jinja2"), "simulate": ("pandas",)}
+_LONGEST_MESSAGE = 700
+
+
+def _choose_backend() -> None:
+    """The one that is asked for, or else the one that Keras is set up for, or else any."""
+    installed = [name for name in _BACKENDS if importlib.util.find_spec(name)]
+    configured = None
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        home = Path(os.environ.get("KERAS_HOME") or Path.home() / ".keras")
+        configured = json.loads((home / "keras.json").read_text())["backend"]
+    if not os.environ.get("KERAS_BACKEND"):
+        if not installed:
+            raise ImportError("Keras needs a backend: install `keras_robust[jax]`, or another.")
+        os.environ["KERAS_BACKEND"] = configured if configured in installed else installed[0]
+    # TensorFlow would otherwise greet the user on standard error.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
+
+
+def printable(text: object) -> str:
+    """A file's text must not move the cursor or set colours."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in str(text))
+
+
+def _say(kind: str, message: object) -> None:
+    line = " ".join(printable(message).split())
+    line = line if len(line) <= _LONGEST_MESSAGE else line[:_LONGEST_MESSAGE] + " ..."
+    print(f"keras-robust: {kind}: {line}", file=sys.stderr)
+
+
+def _show_warning(message: Any, category: type, *_: Any) -> None:
+    if category is UserWarning:
+        _say("warning", message)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = make_parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):  # A console may lack a name's letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        for module in _NEEDS.get(args.command, ()):
+            if importlib.util.find_spec(module) is None:
+                raise ImportError(f"`{args.command}` needs {module}: install `keras_robust[cli]`.")
+        _choose_backend()
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            return getattr(importlib.import_module("keras_robust.cli._commands"), args.command)(
+                args
+            )
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        _say("error", error)
+        return 1

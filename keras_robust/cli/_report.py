@@ -1,0 +1,50 @@
+"""The report of `keras-robust identify`: one HTML page that needs no other file."""
+
+import base64
+import dataclasses
+import importlib.resources
+import io
+import warnings
+from typing import Any
+
+import jinja2
+import matplotlib
+
+from keras_robust import __version__
+from keras_robust.certify._verify import verify
+from keras_robust.identification import _report
+from keras_robust.identification._fit import Fit
+
+_MOST_FIGURES = 3
+
+
+def with_notes(fit: Fit, notes: list[str]) -> Fit:
+    return dataclasses.replace(fit, notes=(*fit.notes, *notes))
+
+
+def _picture(fit: Fit, u: Any, y: Any) -> str:
+    matplotlib.use("agg")
+    import matplotlib.pyplot as plt
+
+    # The notes already tell of the log's gaps and spikes.
+    with warnings.catch_warnings(action="ignore"):
+        figure = fit.plot(u, y)
+        figure.savefig(stream := io.BytesIO(), format="png", dpi=130, metadata={"Software": None})
+    plt.close(figure)
+    return base64.b64encode(stream.getvalue()).decode()
+
+
+def as_page(fit: Fit, files: list[str], inputs: list[Any], outputs: list[Any]) -> str:
+    usable = [k for k, y in enumerate(outputs) if len(y) > 1]
+    longest = sorted(sorted(usable, key=lambda k: -len(inputs[k]))[:_MOST_FIGURES])
+    template = (importlib.resources.files(__package__) / "report.html").read_text("utf-8")
+    return jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        fit=fit,
+        files=files,
+        summary=_report.summary(fit),
+        tables=_report.tables(fit),
+        facts=_report.facts(fit),
+        figures=[(files[k], _picture(fit, inputs[k], outputs[k])) for k in longest],
+        certificates=verify(fit),
+        version=__version__,
+    )

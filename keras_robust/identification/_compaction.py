@@ -1,0 +1,91 @@
+"""Fits one small REN to the free runs of a fit that is the mean of many."""
+
+import dataclasses
+
+import numpy as np
+
+from keras_robust.families.recurrent._ren_arrays import ProvenREN
+from keras_robust.identification._assembly import certified_model
+from keras_robust.identification._basis import Basis
+from keras_robust.identification._fit import Fit
+from keras_robust.identification._model import current_ren, taps_of
+from keras_robust.identification.fitting._records import Data
+from keras_robust.identification.fitting._refinement import simulator_of
+from keras_robust.identification.fitting._search import Means, Search
+from keras_robust.identification.fitting._tasks import Problem, warm_up
+from keras_robust.identification.prediction._evidence import Evidence, Stretch, rms_error
+from keras_robust.identification.prediction._learning import learn
+
+_SAMPLES, _BLOCK = 4000, 100
+_WIDER = 1.15  # The small model should follow the large one a little beyond the data too.
+_NEGLIGIBLE = 0.25  # Of the large model's own error.
+_SPARE_STATES, _FEWEST_NEURONS = 2, 12
+
+
+def _inputs(evidence: Evidence, rng: np.random.Generator) -> list[np.ndarray]:
+    """The log's own, and then blocks of them in a new order, so that a short log is no limit."""
+    own = np.vstack([one.tapped for one in evidence.fitted])
+    samples = max(_SAMPLES // evidence.fitted[0].y.shape[1], _SAMPLES // 2)
+    count = max(samples - len(own), samples // 4) // _BLOCK
+    firsts = rng.integers(0, max(len(own) - _BLOCK, 1), count)
+    mixed = np.vstack([own[first : first + _BLOCK][:: rng.choice([-1, 1])] for first in firsts])
+    middle = own.mean(axis=0)
+    return [middle + _WIDER * (mixed - middle), own[: 2 * samples]]
+
+
+def _run(model: ProvenREN, u: np.ndarray) -> np.ndarray:
+    return simulator_of(model).run(model.G, u, np.zeros(len(model.P)))[0]
+
+
+def compacted(fit: Fit, basis: Basis, sizes: tuple[int | None, int | None], means: Means) -> Fit:
+    large, (of_u, of_y) = current_ren(fit.model), fit._scalings
+    own_states, own_neurons = np.max(
+        [member.sizes[1:3] for member in basis.members], axis=0
+    ).tolist()
+    states = sizes[0] or min(own_states + _SPARE_STATES, max(len(large.P) // 3, 1))
+    neurons = (own_neurons and max(own_neurons, _FEWEST_NEURONS)) if sizes[1] is None else sizes[1]
+    guarantee = basis.options.guarantee
+    guarantee = guarantee and guarantee._rescaled(float(of_u.scale[0] / of_y.scale[0]))
+    inputs = _inputs(basis.evidence, np.random.default_rng(means.seed))
+    data = Data.of(inputs, [_run(large, u) for u in inputs])
+    warm_up()
+    search = Search(Problem(data, guarantee, basis.feedthrough), means)
+    errors = rms_error(basis.evidence.fitted) / data.output_spread
+    best = search.imitate(states, neurons, _NEGLIGIBLE * float(errors.min()))
+    model, prior = certified_model(
+        best.best.model, [best], guarantee, fit._scalings, taps_of(fit.model)
+    )
+    small = current_ren(model)
+
+    def moved(stretches: list[Stretch]) -> list[Stretch]:
+        changes = [_run(small, one.tapped) - _run(large, one.tapped) for one in stretches]
+        for change in changes:  # At first they differ by their zero states too.
+            change[: min(len(change) // 10, _BLOCK)] = 0
+        return [one._replace(free=one.free + c) for one, c in zip(stretches, changes, strict=True)]
+
+    evidence = Evidence(*map(moved, basis.evidence))
+    added = np.maximum(rms_error(evidence.fitted) ** 2 - rms_error(basis.evidence.fitted) ** 2, 0)
+    held_out = np.sqrt(fit.held_out_rmse**2 + added * of_y.scale**2)
+    notes = fit.notes
+    if np.any(held_out > 1.15 * fit.held_out_rmse):
+        notes += (
+            f"Compacting raised the error by {np.max(held_out / fit.held_out_rmse) - 1:.0%}. Pass "
+            "larger `state_units` or `neurons`, or keep the fit that it came from.",
+        )
+    summary = f"A contracting REN with {states} states and {neurons} neurons"
+    summary += f", meeting {basis.options.guarantee}" * (guarantee is not None)
+    return dataclasses.replace(
+        fit,
+        model=model,
+        held_out_rmse=held_out,
+        notes=notes,
+        _summary=f"{summary}, compacted from one with {len(large.P)} states.",
+        _states=prior,
+        _priors=fit._priors and fit._priors._replace(states=prior),
+        _basis=basis._replace(
+            options=basis.options._replace(states=states, neurons=neurons),
+            members=[best.best.model],
+            evidence=evidence,
+            predictor=learn(evidence, small),
+        ),
+    )

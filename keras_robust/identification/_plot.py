@@ -1,0 +1,111 @@
+"""Draws a fit against a record."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.signal
+
+_LAGS = 40
+_MOST_POINTS = 20_000
+
+
+class Shown(NamedTuple):
+    """One record, row for row as it was given, and the model's responses."""
+
+    inputs: list[str]
+    outputs: list[str]
+    times: Any
+    time_label: str
+    sample_time: float | None
+    u: np.ndarray
+    y: np.ndarray
+    run: np.ndarray
+    band: tuple[np.ndarray, np.ndarray]
+    steps: np.ndarray  # (inputs, samples, outputs): the change for each unit of a step.
+    system: tuple[np.ndarray, ...]  # (A, B, C, D), without the dead time.
+    sources: list[int]  # The input behind each of the system's.
+    delays: list[int]
+
+
+def _literal(text: str) -> str:
+    """Matplotlib reads `$` as mathematics, and hides a label that starts with `_`."""
+    text = "".join(c if c.isprintable() else " " for c in text[:40]).replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def _correlation(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Of a now and b so many samples ago, from −`_LAGS` to `_LAGS`."""
+    a, b = (np.ma.masked_invalid(x) for x in (a, b))
+    a, b = (np.pad((x - x.mean()).filled(0), _LAGS) for x in (a, b))
+    full = scipy.signal.correlate(a, b) / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300)
+    return full[len(b) - 1 - _LAGS : len(b) + _LAGS]
+
+
+def _gains(shown: Shown, cycles: np.ndarray) -> np.ndarray:
+    (A, B, C, D), z = shown.system, np.exp(2j * np.pi * cycles)[:, None, None]
+    by_tap = (C @ np.linalg.solve(z * np.eye(len(A)) - A, B[None]) + D) * z ** -np.array(
+        shown.delays
+    )
+    return abs(by_tap @ np.eye(len(shown.inputs))[shown.sources])
+
+
+def draw(shown: Shown) -> Any:
+    try:
+        import matplotlib.dates
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("`plot` needs matplotlib: install `keras_robust[plot]`.") from error
+    count, dt = len(shown.outputs), shown.sample_time or 1.0
+    unit, rate = ("s", "Hz") if shown.sample_time else ("samples", "cycles a sample")
+    figure = plt.figure(figsize=(11, 6.4 * count), layout="constrained")
+    grid = figure.add_gridspec(3 * count, 4, height_ratios=[2, 1, 1.7] * count)
+    cycles = np.geomspace(max(0.1 / len(shown.steps[0]), 1e-5), 0.5, 200)
+    gains, lags = _gains(shown, cycles), np.arange(-_LAGS, _LAGS + 1)
+    thin, inputs = (
+        slice(None, None, len(shown.y) // _MOST_POINTS + 1),
+        [*map(_literal, shown.inputs)],
+    )
+    times, residuals = shown.times[thin], shown.y - shown.run
+    for k, name in enumerate(map(_literal, shown.outputs)):
+        run = figure.add_subplot(grid[3 * k, :], ylabel=name)
+        run.fill_between(
+            times, *(x[thin, k] for x in shown.band), alpha=0.3, lw=0, label="95% band"
+        )
+        run.plot(times, shown.y[thin, k], ".", color="0.3", markersize=2, label="Measured")
+        run.plot(times, shown.run[thin, k], "C0", linewidth=1, label="Free run")
+        run.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
+        run.tick_params(labelbottom=False)
+        left = figure.add_subplot(grid[3 * k + 1, :], sharex=run, ylabel="Residual")
+        left.plot(times, residuals[thin, k], "C3", linewidth=0.7)
+        left.set_xlabel(shown.time_label)
+        for axes, values in ((run, np.r_[shown.y[:, k], shown.run[:, k]]), (left, residuals[:, k])):
+            _leave_out_spikes(axes, values)
+        if times.dtype.kind == "M":
+            left.xaxis.set_major_formatter(
+                matplotlib.dates.ConciseDateFormatter(left.xaxis.get_major_locator())
+            )
+        own, cross, step, gain = (figure.add_subplot(grid[3 * k + 2, j]) for j in range(4))
+        errors = np.clip(residuals[:, k], *left.get_ylim())
+        own.plot(dt * lags[_LAGS:], _correlation(errors, errors)[_LAGS:], "C3")
+        for j, label in enumerate(inputs):
+            cross.plot(dt * lags, _correlation(errors, shown.u[:, j]), label=label)
+            step.plot(dt * np.arange(shown.steps.shape[1]), shown.steps[j, :, k], label=label)
+            gain.loglog(cycles / dt, gains[:, k, j] + 1e-12 * gains.max() + 1e-300, label=label)
+        limit = 2 / np.sqrt(max(np.isfinite(errors).sum(), 1))
+        for axes, title in ((own, "Residual with itself"), (cross, "Residual with inputs")):
+            axes.axhspan(-limit, limit, color="0.85")
+            axes.set(title=title, xlabel=f"Lag ({unit})", ylabel="Correlation")
+        step.set(title="Step response", xlabel=f"Time ({unit})", ylabel="For each unit")
+        gain.set(title="Frequency response", xlabel=f"Frequency ({rate})", ylabel="Gain")
+        step.legend(fontsize="small")
+    for axes in figure.axes:
+        axes.grid(alpha=0.3)
+    return figure
+
+
+def _leave_out_spikes(axes: Any, values: np.ndarray) -> None:
+    """One wild value would flatten the rest."""
+    if len(known := values[np.isfinite(values)]):
+        low, high = np.quantile(known, [0.02, 0.98])
+        if high > low and np.ptp(known) > 4 * (high - low):
+            axes.set_ylim(low - (high - low) / 2, high + (high - low) / 2)

@@ -1,0 +1,62 @@
+"""Goes on from the models of an earlier fit, in place of a search."""
+
+import functools
+
+import numpy as np
+
+from keras_robust.families.recurrent._ren_arrays import ProvenREN
+from keras_robust.identification.fitting._records import FOLDS
+from keras_robust.identification.fitting._refinement import Refinement
+from keras_robust.identification.fitting._search import Means, Search
+from keras_robust.identification.fitting._tasks import Problem, Recipe
+from keras_robust.identification.fitting._workers import Deadline
+
+_STEPS, _PATIENCE = 25, 3
+_MOST_MEMBERS = 8
+
+
+def _continued(problem: Problem, model: ProvenREN, fold: int, deadline: Deadline) -> Refinement:
+    fit = problem.refinement(model, np.zeros((0, len(model.P))), fold)
+    return fit.with_likeliest_starts().advanced(_STEPS, _PATIENCE, deadline)
+
+
+class WarmSearch(Search):
+    _final_steps = 2, 8
+
+    def __init__(
+        self, members: list[ProvenREN], linear: ProvenREN, problem: Problem, means: Means
+    ) -> None:
+        super().__init__(problem, means)
+        self._members, self._old_linear = members[:_MOST_MEMBERS], linear
+        self._recipe = Recipe(len(linear.P), *members[0].sizes[1:3])
+
+    def _continue(self, models: list[ProvenREN], share: float) -> list[Refinement]:
+        """Each on the next fold in turn."""
+        deadline = self._budget.deadline(share)
+        tasks = [
+            functools.partial(_continued, self._few, model, k % FOLDS, deadline)
+            for k, model in enumerate(models)
+        ]
+        return [*self._means.workers.run(tasks)]
+
+    def linear_start(self, states: int | None) -> Refinement:
+        if not self._linear:
+            for fit in self._continue([self._old_linear] * FOLDS, 0.15):
+                self._linear[fit.fold, self._recipe.order] = fit
+        return self._linear[0, self._recipe.order]
+
+    def _pilot_start(self, states: int | None) -> Refinement:
+        model = self._members[0]
+        return self._few.refinement(model, np.zeros((0, len(model.P))), 0).with_likeliest_starts()
+
+    def trial(self, states: int | None) -> list[Refinement]:
+        return self._continue(self._members[:1] * len(self._racing_folds(3000)), 0.25)
+
+    def run(self, states: int | None, neurons: int | None) -> None:
+        self.linear_start(states)
+        count = max(len(self._members), FOLDS)
+        fits = self._continue([self._members[k % len(self._members)] for k in range(count)], 0.7)
+        self._budget.is_past(0.7)
+        self._entries = [(self._recipe, fits)]
+        self._show("refitted", fits)
+        self._finish()

@@ -1,0 +1,1 @@
+"""Private: predictions from recent measurements, and their error bars."""
