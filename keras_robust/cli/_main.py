@@ -28,9 +28,12 @@ def _choose_backend() -> None:
     if not os.environ.get("KERAS_BACKEND"):
         if not installed:
             raise ImportError("Keras needs a backend: install `keras_robust[jax]`, or another.")
-        os.environ["KERAS_BACKEND"] = configured if configured in installed else installed[0]
+        # Keras writes "tensorflow" there by itself, so that shows no choice.
+        is_chosen = configured in installed and configured != "tensorflow"
+        os.environ["KERAS_BACKEND"] = str(configured) if is_chosen else installed[0]
     # TensorFlow would otherwise greet the user on standard error.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ.setdefault("CUDA_VISIBLE_DEVICES", "-1")  # No command needs an accelerator.
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
 
 

@@ -12,8 +12,8 @@ import matplotlib
 
 from keras_robust import __version__
 from keras_robust.certify._verify import verify
-from keras_robust.identification import _report
 from keras_robust.identification._fit import Fit
+from keras_robust.identification.showing import _report
 
 _MOST_FIGURES = 3
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from keras_robust import _arguments
 from keras_robust.certificates._result import Certificate
-from keras_robust.identification import _plot, _report
 from keras_robust.identification._basis import Basis
 from keras_robust.identification._model import taps_of
 from keras_robust.identification._running import Running
@@ -21,6 +20,7 @@ from keras_robust.identification.fitting._records import Scaling
 from keras_robust.identification.fitting._workers import Budget, single_threaded_algebra
 from keras_robust.identification.prediction import _intervals
 from keras_robust.identification.prediction._tracker import Tracker, tracking_program
+from keras_robust.identification.showing import _plot, _report
 from keras_robust.program._program import Program
 
 

@@ -101,7 +101,7 @@ def identify(
 
 
 def _fitted(log: Log, options: _options.Options, means: Means, start: Fit | None = None) -> Fit:
-    earlier, basis = None, start and start._basis
+    earlier, basis = None, start._basis if start else None
     if start is not None and basis is not None:
         structure = tuple(taps_of(start.model)), basis.feedthrough, start._scalings
         earlier = Earlier(*structure, basis.members, basis.linear)

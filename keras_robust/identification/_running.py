@@ -1,27 +1,30 @@
 """Runs a fit on one record. Signals come in the data's units, and go out scaled."""
 
+import dataclasses
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from keras_robust.families.recurrent._ren_arrays import ProvenREN
-from keras_robust.identification import _plot
 from keras_robust.identification._basis import Basis
 from keras_robust.identification._model import current_ren, taps_of
 from keras_robust.identification._start import Beginning, Priors
 from keras_robust.identification.cleaning import _clock
 from keras_robust.identification.cleaning._dead_time import delayed
-from keras_robust.identification.cleaning._gaps import held, interpolated, long_gaps
+from keras_robust.identification.cleaning._gaps import held, interpolated, long_gaps, stretches
 from keras_robust.identification.cleaning._log import Run
 from keras_robust.identification.fitting._records import lead_of
 from keras_robust.identification.fitting._refinement import simulator_of
 from keras_robust.identification.prediction import _intervals
+from keras_robust.identification.showing import _plot
 
 if TYPE_CHECKING:
     from keras_robust.identification._fit import Fit
 
 _STEP_SIZE = 0.5  # Of an input's deviation.
 _LONGEST_STEP = 5000
+_WILD = 30
 
 
 class Running:
@@ -43,6 +46,14 @@ class Running:
         if not count:
             return Beginning(np.zeros(len(self._ren.P)), tapped, np.zeros(len(self._of_y.scale)))
         y = self._of_y.remove(run.y[:count])
+        if (is_wild := abs(y) > _WILD).any():
+            place = run.place(int(is_wild.any(axis=1).argmax()))
+            warnings.warn(
+                f"The output at {place} is over {_WILD} deviations from those that were fitted, so "
+                "it was left out in finding the first state.",
+                stacklevel=4,
+            )
+            y[is_wild] = np.nan
         return self._priors.likeliest(self._ren, self._taps, tapped, y)
 
     def free_run(self, run: Run, count: int | None = None) -> np.ndarray:
@@ -76,21 +87,28 @@ class Running:
         responses = []
         for channel in range(count):
             u = np.zeros((len(rest), count))
-            u[_LONGEST_STEP:, channel] = size = _STEP_SIZE * self._priors.input_spread[channel]
+            u[_LONGEST_STEP:, channel] = _STEP_SIZE * self._priors.input_spread[channel]
             change = (self._from(delayed(u, self._taps)) - rest)[_LONGEST_STEP:]
-            responses.append(change * self._of_y.scale / (size * self._of_u.scale[channel]))
+            responses.append(change)
         found = np.array(responses)
-        weights = self._of_u.scale[:, None, None] / self._of_y.scale
-        moving = (abs(found - found[:, -1:]) * weights).max(axis=(0, 2))
-        end = np.flatnonzero(moving > 0.03 * abs(found * weights).max()).max(initial=0)
-        return found[:, : max(int(1.5 * end), 10)]
+        moving = abs(found - found[:, -1:]).max(axis=(0, 2))
+        end = np.flatnonzero(moving > 0.03 * abs(found).max()).max(initial=0)
+        return found[:, : max(int(1.5 * end), 10)] * self._of_y.scale
 
     def shown(self, basis: Basis, run: Run) -> _plot.Shown:
         fit, (of_u, of_y) = self._fit, self._fit._scalings
-        count = lead_of(len(run.u)) + max(tap.delay for tap in self._taps)
-        count = min(count, len(run.u) // 2) + int(np.argmax(~np.isnan(run.y).all(axis=1)))
-        middle = np.where(long_gaps(run.u)[:, None], np.nan, self.free_run(run, count))
-        half = self.free_run_widths(basis, run, 0.95, count)
+        middle, half = np.full((2, *run.y.shape), np.nan)
+        for first, end in stretches(
+            ~long_gaps(run.u)
+        ):  # After an outage, the state is found again.
+            part = slice(first, end)
+            piece = dataclasses.replace(
+                run, u=run.u[part], y=run.y[part], rows=np.arange(end - first), labels=None
+            )
+            count = lead_of(len(run.u)) + max(tap.delay for tap in self._taps)
+            count = min(count, len(piece.u) // 2) + int(np.argmax(~np.isnan(piece.y).all(axis=1)))
+            middle[part] = self.free_run(piece, count)
+            half[part] = self.free_run_widths(basis, piece, 0.95, count)
         low, middle, high = (of_y.restore(y) for y in (middle - half, middle, middle + half))
         m = _linearized(self._ren, self._from_rest())
         sources = [tap.channel for tap in self._taps]
@@ -117,6 +135,7 @@ class Running:
             middle,
             (low, high),
             self._step_responses(),
+            _STEP_SIZE * self._priors.input_spread * of_u.scale,
             system,
             sources,
             [tap.delay for tap in self._taps],

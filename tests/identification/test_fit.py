@@ -54,6 +54,21 @@ def test_predictions_beat_the_free_run_and_fade_to_it(fit):
 
 
 @once
+def test_predictions_start_from_the_measurements_and_follow_a_new_level():
+    rng = np.random.default_rng(0)
+    u = logs.steps(rng, 1600, 30)
+    y = scipy.signal.lfilter([0, 0.1], [1, -0.9], u) + 0.005 * rng.normal(size=1600)
+    fit = kr.identify(u[:1000], y[:1000], 1, 0, verbose=False)
+    first = 1000 + np.argmax(abs(y[1000:1300]))
+    u, y = u[first:], y[first:]
+    assert abs(fit.predict(u, y) - y)[2:10].max() < 0.04 < 0.2 < abs(fit.simulate(u) - y)[5]
+    assert abs(np.mean((fit.predict(u, y + 0.2) - y - 0.2)[100:])) < 0.04
+    with pytest.warns(UserWarning, match="at 3 is over 30 deviations"):
+        run = fit.simulate(u, np.where(np.arange(10) == 3, -999, y[:10]))
+    assert abs(run - y).max() < 0.03
+
+
+@once
 @pytest.mark.parametrize("steps", [1, 4])
 @pytest.mark.parametrize("t", [2, 150, 231])
 def test_a_prediction_reads_nothing_later(fit, steps, t):
@@ -223,8 +238,10 @@ def test_the_plot_and_the_table(fit):
     figure.canvas.draw()
     run, *_, step, gain = figure.axes[:6]
     assert run.get_ylabel() == " _p" and run.lines[0].get_xdata()[1] == U.index[1]
-    assert [text.get_text() for text in step.get_legend().get_texts()] == [r"a\$", "<b>"]
-    assert step.lines[1].get_ydata()[-1] == pytest.approx(0.1, rel=0.1)
+    assert [text.get_text().split()[0] for text in step.get_legend().get_texts()] == [r"a\$", "<b>"]
+    assert step.lines[1].get_ydata()[-1] == pytest.approx(
+        0.1 * next(record(700))["<b>"].std() / 2, rel=0.15
+    )
     assert (
         gain.lines[1].get_ydata()[0] == pytest.approx(0.1, rel=0.1)
         and gain.lines[1].get_xdata()[-1] == 0.25

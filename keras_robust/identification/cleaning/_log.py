@@ -110,9 +110,10 @@ class Run:
     sample_time: float | None = None
     is_shuffled: bool = False  # Whether its index numbers the rows in another order.
 
-    def place(self, sample: int) -> str:
-        """Where a sample is, in the user's own terms."""
-        row = max(int(np.searchsorted(self.rows, sample, "right")) - 1, 0)
+    def place(self, sample: int, is_end: bool = False) -> str:
+        """Where a sample is, in the user's own terms. A lost one is named by a row beside it."""
+        row = int(np.searchsorted(self.rows, sample))
+        row -= int(not is_end and self.rows[row] != sample)
         return str(row if self.labels is None else self.labels[row])
 
 
@@ -225,7 +226,9 @@ class Log:
         """Lists stretches, each given by its record, its first sample and its end."""
         texts = []
         for k, first, end in stretches[:most]:
-            ends = dict.fromkeys(map(self.runs[k].place, (first, end - 1)))
+            ends = dict.fromkeys(
+                [self.runs[k].place(first), self.runs[k].place(end - 1, is_end=True)]
+            )
             texts.append(" to ".join(ends) + f" in record {k}" * (len(self.runs) > 1))
         rest = len(stretches) - most
         return ", ".join(texts) + f" and {rest} more" * (rest > 0)

@@ -9,8 +9,6 @@ from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification.fitting._records import Data
 from keras_robust.identification.fitting._refinement import simulator_of
 
-_RESTARTS, _RESTART_LENGTH = 10, 150
-
 
 class Stretch(NamedTuple):
     """Scaled signals, with a model's free run beside them."""
@@ -45,12 +43,12 @@ class Evidence(NamedTuple):
         held_out = [one for fold, e in by_fold.items() for one in stretches(e, fold)]
         return cls([*stretches(errors, None)], held_out)
 
-    def restarted(self, model: ProvenREN) -> list[Stretch]:
+    def restarted(self, model: ProvenREN, count: int, length: int) -> list[Stretch]:
         """Runs from the zero state at places throughout the data, as a user's run begins."""
         edges, found = np.cumsum([0, *(len(one.y) for one in self.fitted)]), []
-        for place in np.arange(_RESTARTS) * edges[-1] // _RESTARTS:
+        for place in np.arange(count) * edges[-1] // count:
             k = int(np.searchsorted(edges, place, "right")) - 1
-            part = slice(place - edges[k], place - edges[k] + _RESTART_LENGTH)
+            part = slice(place - edges[k], place - edges[k] + length)
             stretch = Stretch(*(signal[part] for signal in self.fitted[k]))
             free = simulator_of(model).run(model.G, stretch.tapped, np.zeros(len(model.P)))[0]
             found.append(stretch._replace(free=free))

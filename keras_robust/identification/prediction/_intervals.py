@@ -14,6 +14,7 @@ from keras_robust.identification.prediction._predictor import Predictor
 
 _DRAWS = 32  # Of the first state.
 _DRIFT_LAG = 50
+_MOST_DOUBT = 0.2
 
 
 def _quantile(errors: Sequence[np.ndarray], level: float) -> np.ndarray:
@@ -31,12 +32,14 @@ def _z(level: float) -> float:
 
 
 def _typical(evidence: Evidence, errors_of: Callable, level: float) -> np.ndarray:
-    """The folds' models are fewer and saw less than the final one, whose own errors are too small.
-
-    So the geometric mean of the two is taken.
-    """
-    fitted, held_out = (_quantile([*map(errors_of, part)], level) for part in evidence)
-    return np.sqrt(fitted * np.fmax(held_out, fitted))
+    """The held-out errors' quantile, raised by its own standard error."""
+    by_part = [[*map(errors_of, part)] for part in evidence]
+    errors = np.nan_to_num(np.vstack(by_part[0]))
+    # Errors that persist are fewer independent samples.
+    memory = np.sum(errors[1:] * errors[:-1], axis=0) / (np.sum(errors**2, axis=0) + 1e-300)
+    independent = len(errors) * (1 - np.clip(memory, 0, 1)) / 2
+    doubt = np.minimum(1 / np.sqrt(independent + 1), _MOST_DOUBT)
+    return np.fmax(*(_quantile(part, level) for part in by_part)) * (1 + doubt)
 
 
 def disagreement(members: Sequence[ProvenREN], tapped: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ It learns from three kinds of free run: the final model's, which is too good; th
 models on their held-out samples, which are too poor; and runs that begin in the wrong state.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -13,12 +13,15 @@ from keras_robust.certificates._linear import recursion_radius
 from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification.cleaning._gaps import interpolated
 from keras_robust.identification.fitting._records import FOLDS
-from keras_robust.identification.prediction._evidence import Evidence, Stretch
+from keras_robust.identification.prediction._evidence import Evidence, Stretch, rms_error
 from keras_robust.identification.prediction._predictor import Predictor
 
 _ORDERS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 20)
 _HORIZON = 10  # Filters are judged at one step and at this many.
-_SLOWEST = 0.9995
+_SLOWEST, _STABLE = 0.9995, 0.9999  # The largest root that is fitted, and that is accepted.
+# How many runs begin in the wrong state, and for how long: for the last filter, and the others.
+_LONG_RESTARTS, _SHORT_RESTARTS = (10, 150), (200, 40)
+_FOLLOWS = 0.8  # The share of a new level that a filter must take up.
 _MOST_ROWS, _MOST_COLUMNS = 6000, 250
 _CLOSE = 1.5  # Filters are averaged if they score within this of the best, over √samples.
 _RANK = 1e-9  # Directions that are weaker than this are left out.
@@ -33,10 +36,17 @@ class _Form(NamedTuple):
     free_run: str  # "tied": it forecasts the error. "free": any weights. "none": it is ARX.
 
 
-class _Rows:
-    """Windows that reach `lags` back from a sample and `_HORIZON` ahead, on [y, g, u]."""
+def _triangle(rows: np.ndarray) -> Any:
+    return np.linalg.qr(rows, "r")
 
-    def __init__(self, groups: list[list[Stretch]], lags: int) -> None:
+
+class _Rows:
+    """Windows that reach `lags` back from a sample and `_HORIZON` ahead, on [y, g, u].
+
+    Each window's outputs are raised or lowered by `levels`.
+    """
+
+    def __init__(self, groups: list[list[Stretch]], lags: int, levels: Any = 0.0) -> None:
         windows, folds, known = [], [], []
         for stretches in groups:
             stride = sum(int(np.sum(one.folds >= 0)) for one in stretches) // _MOST_ROWS + 1
@@ -54,13 +64,15 @@ class _Rows:
                 known.append(np.stack([is_fair, is_known[at + _HORIZON - 1]], axis=1))
         self.windows, self.folds, self.known = map(np.concatenate, (windows, folds, known))
         self.lags, self.outputs = lags, self.known.shape[-1]
+        signs = np.random.default_rng(0).choice([-1, 1], (len(self.folds), 1, self.outputs))
+        self.windows[..., : self.outputs] += signs * levels
         past = self.windows[:, lags::-1].reshape(
             len(self.folds), (lags + 1) * self.windows.shape[2]
         )
         past = np.hstack([past, np.ones((len(past), 1))])
         # For each fold and output. Triangular factors keep the accuracy that a Gram matrix loses.
         self._roots = [
-            [np.linalg.qr(past[(self.folds == f) & k], "r") for k in self.known[:, 0].T]
+            [_triangle(past[(self.folds == f) & k]) for k in self.known[:, 0].T]
             for f in range(FOLDS)
         ]
         self._joined: dict[tuple[int, int], np.ndarray] = {}
@@ -68,7 +80,7 @@ class _Rows:
     def root(self, output: int, without: int) -> np.ndarray:
         if (output, without) not in self._joined:
             parts = [roots[output] for f, roots in enumerate(self._roots) if f != without]
-            self._joined[output, without] = np.linalg.qr(np.vstack(parts), "r")
+            self._joined[output, without] = _triangle(np.vstack(parts))
         return self._joined[output, without]
 
 
@@ -123,7 +135,8 @@ def _fitted(rows: _Rows, form: _Form, without: int) -> np.ndarray:
     """Flat weights for each output, as columns, with the constant last."""
     shape, outputs, columns = (rows.lags + 1, rows.windows.shape[2]), rows.outputs, []
     for k in range(outputs):
-        given = rows.root(k, without), *_terms(form, k, outputs, shape), k
+        terms, fixed = _terms(form, k, outputs, shape)
+        given = rows.root(k, without), terms, fixed, k
         columns.append(
             _solve(*given) if form.has_others else _with_stable_roots(*given, form.order)
         )
@@ -149,44 +162,82 @@ def _errors(rows: _Rows, flat: np.ndarray, chosen: np.ndarray) -> np.ndarray:
 def _score(rows: _Rows, form: _Form) -> float:
     """The mean log of the held-out errors. It is infinite if the filter is not stable."""
     shape = rows.lags + 1, rows.windows.shape[2]
-    if not _radius(_fitted(rows, form, FOLDS), shape, form.order) < 1 - 1e-4:
+    if not _radius(_fitted(rows, form, FOLDS), shape, form.order) < _STABLE:
         return np.inf
     errors = [_errors(rows, _fitted(rows, form, f), rows.folds == f) for f in range(FOLDS)]
     squares = np.sum(np.concatenate(errors) ** 2, axis=0) / np.maximum(rows.known.sum(axis=0), 1)
     return float(np.mean(np.log(squares + 1e-20)) / 2)
 
 
+class _Filter(NamedTuple):
+    weights: np.ndarray  # (order + 1, channels, outputs)
+    constants: np.ndarray
+    errors: np.ndarray
+
+    @property
+    def order(self) -> int:
+        return len(self.weights) - 1
+
+
+def _best(rows: _Rows, orders: list[int], near: float) -> _Filter:
+    """The mean of the forms that score near the best. Orders rise until that no longer pays."""
+    shape, scores, paid = (rows.lags + 1, rows.windows.shape[2]), dict[_Form, float](), orders[0]
+    kinds = [(False, "tied"), (True, "tied"), (True, "free"), (True, "none")]
+    for order in orders:
+        before = min(scores.values(), default=np.inf)
+        for has_others in [False, True][: 1 + (rows.outputs > 1 and order > 0)]:
+            forms = [_Form(order, has_others, *kind) for kind in (kinds if order else kinds[:1])]
+            scores |= {form: _score(rows, form) for form in forms}
+        paid = order if min(scores.values()) < before - near / 10 else paid
+        if order >= 4 * max(paid, 2):
+            break
+    ranked = sorted((form for form in scores if form.order <= paid), key=scores.__getitem__)
+    each = [
+        _fitted(rows, form, FOLDS) for form in ranked if scores[form] <= scores[ranked[0]] + near
+    ]
+    flat = np.mean(each, axis=0)
+    flat = flat if _radius(flat, shape, paid) < _STABLE else each[0]
+    squares = np.sum(_errors(rows, flat, rows.folds >= 0)[:, 0] ** 2, axis=0)
+    errors = np.sqrt(squares / np.maximum(rows.known[:, 0].sum(axis=0), 1))
+    return _Filter(flat[:-1].reshape(*shape, -1)[: paid + 1], flat[-1], errors)
+
+
+def _lasting(evidence: Evidence, model: ProvenREN, orders: list[int], near: float) -> _Filter:
+    groups = [*evidence, evidence.restarted(model, *_LONG_RESTARTS)]
+    found = _best(_Rows(groups, orders[-1]), orders, near)
+    # A log with white errors shows no need to follow a level, but a plant in use will shift.
+    outputs = len(found.constants)
+    lags_behind = np.diag(found.weights[:, :outputs].sum(axis=0)) < _FOLLOWS
+    if not lags_behind.any():
+        return found
+    levels = lags_behind * np.minimum(rms_error(evidence.fitted), found.errors)
+    return _best(_Rows(groups, orders[-1], levels), orders, near)
+
+
 def learn(evidence: Evidence, model: ProvenREN) -> Predictor:
     nu, _, _, ny = model.sizes
     lengths, channels = [len(one.y) for one in evidence.fitted], 2 * ny + nu
     most = min(max(lengths) // 3, sum(lengths) // (3 * channels), _MOST_COLUMNS // channels)
-    orders = [order for order in _ORDERS if order <= max(most, 1)]
-    groups = [evidence.fitted, evidence.held_out, evidence.restarted(model)]
-    rows = _Rows(groups, orders[-1])
-    shape = orders[-1] + 1, channels
-    near = _CLOSE / np.sqrt(sum(lengths))
-    kinds = [(False, "tied"), (True, "tied"), (True, "free"), (True, "none")]
-    scores: dict[_Form, float] = {}
-    ladder: list[tuple[int, np.ndarray]] = []
-    for order in orders:
-        best = min(scores.values(), default=np.inf)
-        for has_others in [False, True][: 1 + (ny > 1 and order > 0)]:
-            for kind in kinds if order else kinds[:1]:
-                scores[_Form(order, has_others, *kind)] = _score(
-                    rows, _Form(order, has_others, *kind)
-                )
-        if min(scores.values()) < best - near / 10:
-            close = sorted(
-                (f for f in scores if scores[f] <= min(scores.values()) + near),
-                key=scores.__getitem__,
-            )
-            each = [_fitted(rows, form, FOLDS) for form in close]
-            mean = np.mean(each, axis=0)
-            ladder.append((order, mean if _radius(mean, shape, order) < 1 - 1e-4 else each[0]))
-        elif order >= 4 * max(ladder[-1][0], 2):
+    orders, near = [n for n in _ORDERS if n <= max(most, 1)], _CLOSE / np.sqrt(sum(lengths))
+    last, restarts = (
+        _lasting(evidence, model, orders, near),
+        evidence.restarted(model, *_SHORT_RESTARTS),
+    )
+    ladder: dict[int, _Filter] = {}
+    for k, (first, end) in enumerate(zip(orders, orders[1:], strict=False)):
+        # This filter is used early in a run, so it learns from just those samples of the restarts.
+        early = []
+        for one in restarts:
+            is_early = (first <= np.arange(len(one.y))) & (np.arange(len(one.y)) < end)
+            early.append(one._replace(folds=np.where(is_early, np.maximum(one.folds, 0), -1)))
+        if first >= last.order and np.all(rms_error(early) < 1.5 * rms_error(evidence.fitted)):
             break
-    needs, flats = map(np.array, zip(*ladder, strict=True))
-    weights = flats[:, :-1].reshape(len(needs), *shape, ny)[:, : needs[-1] + 1]
-    squares = [np.sum(_errors(rows, flat, rows.folds >= 0)[:, 0] ** 2, axis=0) for flat in flats]
-    errors = np.sqrt(squares / np.maximum(rows.known[:, 0].sum(axis=0), 1))
-    return Predictor(needs, weights, flats[:, -1], errors)
+        candidates = sorted({0, min(last.order, first), *orders[max(k - 1, 0) : k + 1]})
+        ladder[first] = _best(_Rows([evidence.fitted, early], first), candidates, near)
+    ladder[orders[len(ladder)]] = last
+    weights = [
+        np.pad(one.weights, [(0, max(ladder) - one.order), (0, 0), (0, 0)])
+        for one in ladder.values()
+    ]
+    _, constants, errors = zip(*ladder.values(), strict=True)
+    return Predictor(*map(np.array, ([*ladder], weights, constants, errors)))

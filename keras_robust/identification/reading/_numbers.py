@@ -81,8 +81,8 @@ def to_numbers(
     words, texts = collections.Counter[str](), cells.iloc[left]
     is_switch = _is_switch(texts.unique()) and len(left) == len(cells)
     for word, count in texts.value_counts(sort=False).items():
-        is_status = _STATUS.fullmatch(word) or CELL_ERROR.fullmatch(word)
-        is_status = is_status and word.casefold().lstrip("+-−") not in ("inf", "infinity", "∞")
+        is_word = bool(_STATUS.fullmatch(word) or CELL_ERROR.fullmatch(word))
+        is_status = is_word and word.casefold().lstrip("+-−") not in ("inf", "infinity", "∞")
         if not word or (is_switch and word.casefold() in _STATES):
             continue
         if not (may_be_missing and is_status):

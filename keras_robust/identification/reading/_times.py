@@ -60,13 +60,13 @@ def from_numbers(name: str, values: np.ndarray) -> pd.Index:
     for scale in [unit] if unit else (1.0, 1e-3, 1e-6, 1e-9):
         if _EPOCH_SECONDS[0] < middle * scale < _EPOCH_SECONDS[1]:
             return pd.to_datetime(np.round(values * scale * 1e6), unit="us", utc=True)
-    is_fine = len(values) > 1 and np.nanmedian(abs(np.diff(values))) <= 1
-    if (
-        unit is None
-        and "dat" in loose(name)
-        and is_fine
-        and _SPREADSHEET_DAYS[0] < middle < _SPREADSHEET_DAYS[1]
-    ):
+    step = float(np.nanmedian(abs(np.diff(values)))) if len(values) > 1 else np.inf
+    # A step of whole seconds is no round number of days.
+    is_odd = (
+        abs(step * 1e4 - round(min(step, 1) * 1e4)) > 1e-3 and abs(step * 86_400 % 1 - 0.5) > 0.45
+    )
+    is_in_days = step <= 1 and ("dat" in loose(name) or is_odd)
+    if unit is None and is_in_days and _SPREADSHEET_DAYS[0] < middle < _SPREADSHEET_DAYS[1]:
         return pd.to_datetime(values, unit="D", origin="1899-12-30").round("ms")
     return pd.Index(values * (unit or 1.0))
 

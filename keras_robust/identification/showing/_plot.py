@@ -21,7 +21,8 @@ class Shown(NamedTuple):
     y: np.ndarray
     run: np.ndarray
     band: tuple[np.ndarray, np.ndarray]
-    steps: np.ndarray  # (inputs, samples, outputs): the change for each unit of a step.
+    steps: np.ndarray  # (inputs, samples, outputs): the change after a step.
+    step_sizes: np.ndarray
     system: tuple[np.ndarray, ...]  # (A, B, C, D), without the dead time.
     sources: list[int]  # The input behind each of the system's.
     delays: list[int]
@@ -68,9 +69,8 @@ def draw(shown: Shown) -> Any:
     times, residuals = shown.times[thin], shown.y - shown.run
     for k, name in enumerate(map(_literal, shown.outputs)):
         run = figure.add_subplot(grid[3 * k, :], ylabel=name)
-        run.fill_between(
-            times, *(x[thin, k] for x in shown.band), alpha=0.3, lw=0, label="95% band"
-        )
+        low, high = (side[thin, k] for side in shown.band)
+        run.fill_between(times, low, high, alpha=0.3, lw=0, label="95% band")
         run.plot(times, shown.y[thin, k], ".", color="0.3", markersize=2, label="Measured")
         run.plot(times, shown.run[thin, k], "C0", linewidth=1, label="Free run")
         run.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
@@ -89,13 +89,17 @@ def draw(shown: Shown) -> Any:
         own.plot(dt * lags[_LAGS:], _correlation(errors, errors)[_LAGS:], "C3")
         for j, label in enumerate(inputs):
             cross.plot(dt * lags, _correlation(errors, shown.u[:, j]), label=label)
-            step.plot(dt * np.arange(shown.steps.shape[1]), shown.steps[j, :, k], label=label)
+            step.plot(
+                dt * np.arange(shown.steps.shape[1]),
+                shown.steps[j, :, k],
+                label=f"{label} +{shown.step_sizes[j]:.3g}",
+            )
             gain.loglog(cycles / dt, gains[:, k, j] + 1e-12 * gains.max() + 1e-300, label=label)
         limit = 2 / np.sqrt(max(np.isfinite(errors).sum(), 1))
         for axes, title in ((own, "Residual with itself"), (cross, "Residual with inputs")):
             axes.axhspan(-limit, limit, color="0.85")
             axes.set(title=title, xlabel=f"Lag ({unit})", ylabel="Correlation")
-        step.set(title="Step response", xlabel=f"Time ({unit})", ylabel="For each unit")
+        step.set(title="Step response", xlabel=f"Time ({unit})", ylabel="Change")
         gain.set(title="Frequency response", xlabel=f"Frequency ({rate})", ylabel="Gain")
         step.legend(fontsize="small")
     for axes in figure.axes:

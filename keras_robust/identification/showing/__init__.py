@@ -1,0 +1,1 @@
+"""Private: the plots and the text that describe a fit."""

@@ -1,0 +1,71 @@
+"""Predictions, bands and compact fits, scored on measured test records.
+
+`python -m tests.identification.measured FILE.npz ...`. A file holds uEst, yEst, uVal and yVal.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import keras_robust as kr
+
+ORDERS = 1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20
+
+
+def regressors(outputs, u, times, inputs):
+    """A constant, the given outputs, and that many inputs up to each time."""
+    return np.hstack([np.ones((len(times), 1)), *outputs, *(u[times - i] for i in range(inputs))])
+
+
+def arx_predictions(train, test, times, steps, order):
+    """The direct and the iterated least-squares predictions at `times`."""
+
+    def past(y, times, ahead):
+        return [y[times - ahead - i] for i in range(order)]
+
+    def weights(ahead, first):
+        u, y = train
+        t = np.arange(first, len(u))
+        return np.linalg.lstsq(regressors(past(y, t, ahead), u, t, ahead + order), y[t])[0]
+
+    u, y = test
+    known = past(y, times, steps)
+    yield regressors(known, u, times, steps + order) @ weights(steps, order + steps)
+    one_step = weights(1, order)
+    for back in reversed(range(steps)):
+        known.insert(0, regressors(known[:order], u, times - back, order + 1) @ one_step)
+    yield known[0]
+
+
+def scores(path):
+    with np.load(path) as file:
+        records = [file[key] for key in ("uEst", "yEst", "uVal", "yVal")]
+    *train, u, y = (record.reshape(len(record), -1).astype(float) for record in records)
+    fit, lead = kr.identify(*train, verbose=False, n_jobs=1), min(50, len(u) // 10)
+
+    def error(predicted):
+        misses = predicted - y[-len(predicted) :]
+        return np.mean(np.sqrt(np.mean(misses**2, axis=0)) / y.std(axis=0))
+
+    def covered(band, first):
+        return np.mean(((band[0] < y) & (y < band[1]))[first:])
+
+    found = {"free run covered": covered(fit.interval(u, y[:lead]), lead)}
+    for steps in (1, 10):
+        first = max(lead, max(ORDERS) + steps)
+        times = np.arange(first, len(u))
+        best = min(
+            error(predicted)
+            for order in ORDERS
+            for predicted in arx_predictions(train, (u, y), times, steps, order)
+        )
+        found[f"{steps} ahead over ARX"] = error(fit.predict(u, y, steps)[first:]) / best
+        found[f"{steps} ahead covered"] = covered(fit.interval(u, y, steps), first)
+    full, small = (error(f.simulate(u, y[:lead])[lead:]) for f in (fit, fit.compact(n_jobs=1)))
+    return found | {"compact over full": small / full}
+
+
+if __name__ == "__main__":
+    for path in map(Path, sys.argv[1:]):
+        print(path.stem, *(f"{k} {v:.2f}" for k, v in scores(path).items()), sep=" | ", flush=True)
