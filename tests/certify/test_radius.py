@@ -3,7 +3,7 @@ import collections
 import keras
 import numpy as np
 import pytest
-from attack import attack
+from helpers.attack import attack
 from keras import layers
 
 import keras_robust as kr

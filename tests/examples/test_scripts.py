@@ -190,7 +190,8 @@ def test_mnist_from_a_file(tmp_path):
 
 
 PREPARE_AND_LOAD = """
-import argparse, numpy as np, tensorflow_datasets as tfds, mnist_data
+import argparse, numpy as np, tensorflow_datasets as tfds
+from helpers import mnist_data
 
 tfds.core.utils.gcs_utils._is_gcs_disabled = True
 
