@@ -12,6 +12,7 @@ from keras import layers as L
 from keras import ops
 
 import keras_robust as kr
+from keras_robust.layers.recurrent._delay import Delay
 
 ACTIVATIONS = [None, None, "relu", "tanh", "sigmoid", "gelu", "selu", "softmax", "softplus", "silu"]
 
@@ -230,6 +231,7 @@ class Generator:
             lambda: kr.Youla(
                 (0.5, 1, 1, 0), cells[0].from_config(cells[0].get_config() | {"output_units": 1})
             ),
+            lambda: Delay(self.pick((0, 0), (0, width - 1)), (self.count(0, 2), 1)),
             lambda: L.RNN(self.pick(cells, cells[0]), **options),
             lambda: L.Bidirectional(ren(), self.pick("concat", "sum", "ave", None)),
         )()

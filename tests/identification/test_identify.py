@@ -207,6 +207,8 @@ def test_a_real_ctrl_c_stops_the_workers_too():
             threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
             monkeypatch.undo()
 
+    # A job in the background starts with the signal ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.MonkeyPatch.context() as monkeypatch:
         monkeypatch.setattr("builtins.print", interrupt)
         fit = kr.identify(*record(600), n_jobs=2)
