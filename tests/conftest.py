@@ -87,3 +87,22 @@ def conversions(monkeypatch):
 
     monkeypatch.setattr(RobustLayer, "_from_direct", counted)
     return seen
+
+
+@pytest.fixture(scope="session")
+def named_fit():
+    """Two inputs in different units, one of them late, with awkward names and a sample time."""
+    import numpy as np
+    import pandas as pd
+    import scipy.signal
+
+    import keras_robust as kr
+
+    rng, index = np.random.default_rng(0), pd.date_range("2026-01-01", periods=900, freq="30s")
+    u = rng.normal(size=(900, 2))
+    drive = np.tanh(u[:, 0]) + np.pad(u[:, 1], (12, 0))[:900]
+    y = 20 + scipy.signal.lfilter([0.5], [1, -0.7], drive) + 0.01 * rng.normal(size=900)
+    inputs = pd.DataFrame(u * [1, 30], index, ['<Valve> & "A"', "Feed"])
+    fit = kr.identify(inputs, pd.DataFrame({"T (°C) */": y}, index), 2, 4, verbose=False, n_jobs=1)
+    assert max(fit.delays) > 0
+    return fit

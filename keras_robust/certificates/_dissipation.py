@@ -110,3 +110,15 @@ def dissipation_certificate(
     margin = _largest_removable(form + supplied, scale * u.T @ u)
     allowed = 5 * tolerance(dtype)
     return Certificate(f"{name}, {claim}", "margin", margin, 0.0, allowed, gain)
+
+
+def searched_gain(
+    m: Any, E: np.ndarray, H33: np.ndarray, Lambda: np.ndarray, square: float
+) -> float:
+    """The gain that these prove for a REN, with no tolerance: just over √`square`, or infinity."""
+    if not 0 < square < math.inf:
+        return math.inf
+    (ny, nu), gain = m.D22.shape, math.sqrt(square) * (1 + 1e-5)
+    supply = Supply("a gain", -np.eye(ny), np.zeros((nu, ny)), gain**2 * np.eye(nu), gain)
+    found = dissipation_certificate(m, E, H33, Sector(m.D11, Lambda), supply, 1.0, "float64")
+    return gain if found.measure == "margin" and found.found > 1e-6 else math.inf

@@ -64,6 +64,7 @@ def empirical_lipschitz(
     >>> 0 < keras_robust.empirical_lipschitz(layer, np.ones((4, 2))) <= 3
     True
     """
+    model = _arguments.model_of(model)
     if not isinstance(model, keras.layers.Layer):
         raise _arguments.refuse("model", model, "a Keras layer or model")
     steps = _arguments.integer("steps", steps)

@@ -2,7 +2,7 @@
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from keras_robust.numerics._linalg import rounded
@@ -15,6 +15,7 @@ class Reading(NamedTuple):
     dtype: str | None = None  # What the target rounds the weights to.
     for_control: bool = False  # Whether a `Youla` stands for its controller, and not its loop.
     as_flow: bool = False  # Whether a continuous layer gives its differential equation.
+    search: Callable[[Any], float] | None = None  # For a REN's gain, from its `Dynamics`.
 
 
 _CURRENT = contextvars.ContextVar("reading", default=Reading())  # noqa: B039

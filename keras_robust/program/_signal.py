@@ -86,6 +86,20 @@ class Flattened(NamedTuple):
     channels: int
 
 
+class Dynamics(NamedTuple):
+    """A REN's explicit weights, and its own proof of contraction, which scales a search well."""
+
+    explicit: Any
+    to_metric: np.ndarray  # T, for the metric TᵀT.
+    multipliers: np.ndarray
+
+
+class Taps(NamedTuple):
+    """Each output is one of these features, perhaps late."""
+
+    channels: tuple[int, ...]
+
+
 # One link of a chain. An array is a factor, a vector of them or a kernel, on the last axis.
 SpatialLink: TypeAlias = Window | Pooled | Flattened
 Link: TypeAlias = Slopes | np.ndarray | SpatialLink
@@ -110,6 +124,8 @@ class Signal:
     role: Role = Role.MIXES
     # The step as part of a chain, if it can be one.
     links: Callable[[], list[Link] | None] = lambda: None
+    # The step along time, if a search can take it together with the scalings around it.
+    in_time: Callable[[], Dynamics | Taps | None] = lambda: None
     # From a builder and the sources' values in it, adds the step's plain operations.
     lower: Callable[..., int] = _not_plain
 

@@ -1,4 +1,4 @@
-"""Predictions, bands and compact fits, scored on measured test records.
+"""Predictions, bands, compact fits and their gains, on measured test records.
 
 `python -m tests.identification.measured FILE.npz ...`. A file holds uEst, yEst, uVal and yVal.
 """
@@ -62,8 +62,15 @@ def scores(path):
         )
         found[f"{steps} ahead over ARX"] = error(fit.predict(u, y, steps)[first:]) / best
         found[f"{steps} ahead covered"] = covered(fit.interval(u, y, steps), first)
-    full, small = (error(f.simulate(u, y[:lead])[lead:]) for f in (fit, fit.compact(n_jobs=1)))
-    return found | {"compact over full": small / full}
+    compact, length = fit.compact(n_jobs=1), min(len(train[0]), 300)
+    full, small = (error(f.simulate(u, y[:lead])[lead:]) for f in (fit, compact))
+    starts = np.linspace(0, len(train[0]) - length, 8).astype(int)
+    windows = np.stack([train[0][start : start + length] for start in starts])
+    return found | {
+        "compact over full": small / full,
+        "its proven gain": kr.lipschitz_bound(compact, tight=True),
+        "largest gain found": kr.empirical_lipschitz(compact, windows),
+    }
 
 
 if __name__ == "__main__":

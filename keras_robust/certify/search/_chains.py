@@ -5,13 +5,16 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from keras_robust.certificates._chain import gap_bounds, output_factor
 from keras_robust.certify.search._multipliers import candidates
+from keras_robust.certify.search._recurrent import gain_with_surroundings
 from keras_robust.certify.search._spatial_chains import spatial_gain
 from keras_robust.numerics._linalg import spectral_norm
+from keras_robust.program import _reading
 from keras_robust.program._signal import Link, Signal, Slopes, SpatialLink, in_order
 
 
@@ -82,6 +85,12 @@ def _is_spatial(links: list[Link] | None) -> bool:
     return any(isinstance(link, SpatialLink) for link in links or [])
 
 
+def _linear_or_in_time(signal: Signal, links: list[Link] | None) -> list[Any] | None:
+    if (step := signal.in_time()) is not None:
+        return [step]
+    return links if all(isinstance(link, np.ndarray) for link in links or []) else None
+
+
 class Chains:
     """Finds the chains behind some outputs."""
 
@@ -92,6 +101,9 @@ class Chains:
         self._spatial = {
             e: run for e, run in _runs(outputs, links_of).items() if _is_spatial(run[1])
         }
+        self._recurrent: dict[Signal, tuple[Signal, list[Any]]] = {}
+        if _reading.current().search:
+            self._recurrent = _runs(outputs, lambda s: _linear_or_in_time(s, links_of(s)))
         self._factors: dict[Signal, list[np.ndarray]] = {}
 
     def gains(self, end: Signal) -> Iterator[tuple[Signal, float]]:
@@ -102,6 +114,8 @@ class Chains:
             yield start, min(map(spectral_norm, self._factors[end]), default=np.inf)
         if end in self._spatial:
             yield self._spatial[end][0], spatial_gain(self._spatial[end][1])
+        if end in self._recurrent and len(self._recurrent[end][1]) > 1:
+            yield self._recurrent[end][0], gain_with_surroundings(self._recurrent[end][1])
 
     def gap_gains(self, end: Signal) -> np.ndarray | None:
         """Of its dense chain, for the difference of each pair of features. Call `gains` first."""

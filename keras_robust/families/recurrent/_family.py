@@ -68,6 +68,10 @@ class RecurrentFamily:
         """Rechecks the claims in `spec`, on float64 arrays."""
         raise NotImplementedError
 
+    def sector_form(self, explicit: Any, proof: Arrays) -> tuple | None:
+        """If one step is that of a REN: its weights, a root of its metric, and its multipliers."""
+        return None
+
     def wiring(self, spec: RecurrentSpec) -> Wiring:
         raise NotImplementedError
 

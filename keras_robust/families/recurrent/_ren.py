@@ -144,6 +144,14 @@ class RENFamily(RecurrentFamily):
             explicit, *metric, neurons, spec.supply, spec.rate, spec.dtype
         )
 
+    def sector_form(self, explicit: RENExplicit, proof: Arrays) -> tuple | None:
+        if self.stepping:
+            return None
+        if self.gain_norm != 2:  # Its own metric is not quadratic.
+            return explicit, np.eye(len(explicit.A)), np.ones(len(explicit.D11))
+        to_metric = np.linalg.solve(np.linalg.cholesky(proof["H33"]), proof["E"])
+        return explicit, to_metric, proof["Lambda"]
+
     def wiring(self, spec: RecurrentSpec) -> Wiring:
         return Wiring(spec.nu, spec.nx, spec.ny, (spec.nv,), triangular=True)
 

@@ -116,6 +116,9 @@ class RobustCell(RobustLayer):
         explicit, proof = to_float64((self.explicit(), self._proof()))
         return self._family.certificate(spec, rounded(explicit, dtype), proof)
 
+    def _sector_form(self) -> tuple | None:
+        return self._family.sector_form(*to_float64((self.explicit(), self._proof())))
+
     def _write_step(self, writer: StepWriter, u: int) -> int:
         explicit, has_guarantee = to_float64(self.explicit()), self.guarantee is not None
         return write_step(writer, self._family, explicit, self.activation, has_guarantee, u)

@@ -1,6 +1,7 @@
 """The rule of this package's own layers, which give their shapes, certificates and operations."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ from keras_robust.layers._checks import certificate_of
 from keras_robust.numerics._sizes import Shape
 from keras_robust.program import _reading
 from keras_robust.program._builder import Builder
-from keras_robust.program._signal import Link, NoBound, Signal, Slopes
+from keras_robust.program._signal import Dynamics, Link, NoBound, Signal, Slopes
 from keras_robust.program.rules._recurrent_rules import scan
 from keras_robust.program.rules._rule import Rule
 
@@ -26,8 +27,21 @@ def _passed(layer: Any) -> Certificate:
     return certificate
 
 
+def _dynamics(layer: Any) -> Dynamics | None:
+    found = layer._sector_form() if hasattr(layer, "_sector_form") else None
+    return found and Dynamics(*found)
+
+
 def _gain(layer: Any, shape: Shape | None, norm: float) -> float:
     certificate = _passed(layer)
+    search = _reading.current().search
+    if search and (dynamics := _dynamics(layer)):
+        own = certificate.gain if certificate.norm == norm else None
+        if (gain := min(search(dynamics), own or math.inf)) == math.inf:
+            raise NoBound("the search found no certificate of its gain")
+        return gain
+    if certificate.gain is None and norm == 2 and _dynamics(layer):
+        raise NoBound(f"{certificate.why_no_gain}, or `lipschitz_bound(model, tight=True)`")
     if certificate.gain is None:
         raise NoBound(certificate.why_no_gain)
     if certificate.norm != norm:
@@ -55,7 +69,9 @@ def _links(layer: Any, shape: Shape | None) -> list[Link] | None:
 
 def certified(trace: Callable, layer: Any, inputs: Any, path: str, run: Callable) -> Signal:
     options: dict[str, Any] = {"needs_weights": True, "links": _links, "any_norm": True}
-    rule = Rule(_gain, _shape, layer._sample_rank, integers="converts", **options)
+    rule = Rule(
+        _gain, _shape, layer._sample_rank, integers="converts", in_time=_dynamics, **options
+    )
     output = rule.apply(layer, inputs, path, run, layer.compute_dtype)
     shape = output.sources[0].shape
 

@@ -18,6 +18,7 @@ from keras_robust.program._signal import (
     NoBound,
     Role,
     Signal,
+    Taps,
     applying,
     in_order,
     no_gain,
@@ -83,7 +84,8 @@ def as_one_step(trace: Callable, cells: Sequence[Any], source: Signal, path: str
     def lower(builder: Builder, value: int) -> int:
         return builder.follow([end], {start: value})[0]
 
-    return Signal(end.shape, end.dtype, path, (source,), gains=gains, lower=lower)
+    in_time = end.in_time if end.sources == (start,) else lambda: None
+    return Signal(end.shape, end.dtype, path, (source,), gains=gains, in_time=in_time, lower=lower)
 
 
 def over_whole_sequences(
@@ -97,7 +99,9 @@ def over_whole_sequences(
         return builder.apply(scan(step.lower, features, path), value)
 
     shape = None if step.shape is None else (length, *step.shape)
-    return Signal(shape, dtype, path, (source,), gains=step.gains, lower=lower)
+    return Signal(
+        shape, dtype, path, (source,), gains=step.gains, in_time=step.in_time, lower=lower
+    )
 
 
 def over_time(trace: Callable, layer: Any, source: Signal, path: str, run: Callable) -> Any:
@@ -163,6 +167,7 @@ RULES: dict[type, Rule] = {
         rank=2,
         integers="moves",
         any_norm=True,
+        in_time=lambda layer: Taps(tuple(layer.channels)),
         operations=_delay,
     )
 }

@@ -11,7 +11,7 @@ import numpy as np
 
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._sizes import Shape
-from keras_robust.program._signal import Link, NoBound, Role, Signal
+from keras_robust.program._signal import Dynamics, Link, NoBound, Role, Signal, Taps
 from keras_robust.program.operations._base import Operation
 
 FLOATS = ("float16", "bfloat16", "float32", "float64")
@@ -85,6 +85,7 @@ class Rule:
         needs_weights: Whether the layer must be built.
         takes_structures: Whether it acts on each tensor of a list or dict separately.
         links: The layer as part of a chain along the last axis, if it can be one.
+        in_time: The layer as a step along time that a search can use, if it is one.
         operations: The layer as plain operations in series.
     """
 
@@ -97,6 +98,7 @@ class Rule:
     needs_weights: bool = False
     takes_structures: bool = False
     links: Callable[[Any, Shape | None], list[Link] | None] = lambda layer, shape: None
+    in_time: Callable[[Any], Dynamics | Taps | None] = lambda layer: None
     operations: Callable[[Any, Shape], Sequence[Operation]] | None = None
 
     def _lower(self, layer: Any, shape: Shape | None, builder: Any, value: int) -> int:
@@ -134,5 +136,6 @@ class Rule:
             lambda norm: [self._gain_in(norm, layer, source.shape)],
             role=self.role if isinstance(self.role, Role) else self.role(layer, source.shape),
             links=lambda: self.links(layer, source.shape),
+            in_time=lambda: self.in_time(layer),
             lower=functools.partial(self._lower, layer, source.shape),
         )
