@@ -25,7 +25,7 @@ from keras_robust.layers.recurrent._r2dn import R2DN, R2DNCell
 from keras_robust.layers.recurrent._ren import REN, RENCell
 from keras_robust.losses import CertifiedCrossentropy
 from keras_robust.metrics import CertifiedAccuracy
-from keras_robust.serving import export_c, to_explicit, to_numpy
+from keras_robust.serving import export_c, export_fmu, to_casadi, to_explicit, to_numpy
 
 __all__ = [
     "IQC",
@@ -51,12 +51,14 @@ __all__ = [
     "certified_radius",
     "empirical_lipschitz",
     "export_c",
+    "export_fmu",
     "freeze_explicit",
     "identify",
     "linearize",
     "lipschitz_bound",
     "load_fit",
     "load_julia",
+    "to_casadi",
     "to_control",
     "to_explicit",
     "to_numpy",

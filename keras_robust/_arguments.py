@@ -2,8 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -91,6 +91,19 @@ def model_of(value: Any) -> Any:
 
 def is_fit(value: Any) -> bool:
     return hasattr(type(value), "_tracking_program")
+
+
+class Labels(NamedTuple):
+    inputs: Sequence[str] | None = None
+    outputs: Sequence[str] | None = None
+    sample_time: float | None = None
+
+
+def labels_of(value: Any) -> Labels:
+    """What a fit knows of its channels, or a controller that was made from one."""
+    if is_fit(value):
+        return Labels(value.input_names, value.output_names, value.sample_time)
+    return getattr(getattr(value, "cell", value), "_labels", Labels())
 
 
 def norm(value: Any) -> float:

@@ -19,7 +19,17 @@ ORDER += [
     "__main__",
 ]
 FRAMEWORKS = {"jax", "tensorflow", "torch"}
-OPTIONAL = {"jinja2", "bson", "control", "llvmlite", "matplotlib", "numba", "pandas"}
+OPTIONAL = {
+    "jinja2",
+    "bson",
+    "casadi",
+    "fmpy",
+    "control",
+    "llvmlite",
+    "matplotlib",
+    "numba",
+    "pandas",
+}
 
 
 def imports(path):

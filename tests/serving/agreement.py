@@ -1,4 +1,4 @@
-"""Checks that Keras, `to_numpy` and compiled C agree on generated models.
+"""Checks that Keras, `to_numpy`, CasADi and compiled C agree on generated models.
 
 `python -m tests.serving.agreement FIRST COUNT` checks that many.
 """
@@ -87,6 +87,8 @@ def check(seed, folder):
     slack = slack + 10 * np.nan_to_num(abs(nudged - expected))
     require_close(as_rows(run(function.inputs(rows)), len(rows)), expected, slack, "NumPy")
     shapes = function.shapes if len(function.shapes) > 1 else function.shapes[0]
+    in_casadi = kr.to_casadi(model, input_shape=shapes)(rows.T.astype(float)).full().T
+    require_close(in_casadi, expected, slack, "CasADi")
     _, header = kr.export_c(model, folder, input_shape=shapes, tight=False)
     require_close(in_c(folder, rows, expected.shape[1]), expected, slack, "C")
     if "model_step" in header.read_text() and len(model.inputs) == len(model.outputs) == 1:

@@ -1,0 +1,1 @@
+"""Private: a program as a Functional Mock-up Unit."""

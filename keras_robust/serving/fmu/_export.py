@@ -1,0 +1,123 @@
+"""`export_fmu`."""
+
+import importlib.resources
+import io
+import math
+import os
+import re
+import string
+import uuid
+import zipfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import keras
+
+from keras_robust import _arguments, _graph
+from keras_robust.program._reading import Reading
+from keras_robust.serving._sample import one_sample
+from keras_robust.serving._writing import write_all
+from keras_robust.serving.c._claims import layer_claims
+from keras_robust.serving.c._files import Files
+from keras_robust.serving.fmu._binary import binary, find_compiler
+from keras_robust.serving.fmu._description import description
+
+
+def export_fmu(
+    model: keras.layers.Layer,
+    path: str | os.PathLike,
+    dt: float | None = None,
+    input_names: Sequence[str] | None = None,
+    output_names: Sequence[str] | None = None,
+    source_only: bool = False,
+    input_shape: Any = None,
+) -> Path:
+    """Writes the model as an FMI 2.0 FMU for co-simulation, with its C source and a binary.
+
+    It starts from the zero state, and computes in `double`. A communication step of n · `dt` takes
+    n of the model's steps with the inputs held, and any other gets an error status. An output is
+    that of the state at the time reached, and of the inputs as they were last set.
+
+    Args:
+        model: A built layer, cell or model that `export_c` covers, or a fit from `identify`. For a
+            `Youla`, it is the controller.
+        path: The file to write, which ends in `.fmu`.
+        dt: The model's sample time. It must agree with a fit's own, which is the default. For
+            another unit of time, pass `fit.model`.
+        input_names, output_names: By default a fit's own, or `u1, u2, …` and `y1, y2, …`. A name
+            that is already taken gets a number.
+        source_only: Whether to leave out the binary, which needs GCC or Clang.
+        input_shape: One sample's shape, for a model with free sizes and no steps.
+
+    Returns:
+        The path.
+
+    Raises:
+        ValueError: If a layer is not covered, or fails its check. Nothing is then written.
+        OSError: If a binary is wanted, and there is no C compiler.
+
+    Example:
+
+    >>> import tempfile
+    >>> model = keras.Sequential([keras.Input((None, 2)), keras_robust.REN(4, 8, 1)])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     keras_robust.export_fmu(model, f"{folder}/plant.fmu", 0.1, source_only=True).name
+    'plant.fmu'
+    """
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() != ".fmu":
+        raise _arguments.refuse("path", path, "a path that ends in '.fmu'")
+    path = Path(path)
+    compiler = None if _arguments.flag("source_only", source_only) else find_compiler()
+    how = Reading("export", "float64", for_control=True)
+    sample = one_sample(model, how, input_shape, input_names, output_names)
+    dt = _checked_dt(dt, sample.sample_time, _arguments.model_of(model))
+
+    # It names files and C functions.
+    identifier = re.sub("[^A-Za-z0-9]+", "_", path.stem).strip("_")
+    identifier = identifier if identifier[:1].isalpha() else f"fmu_{identifier}"
+    files = Files(name := f"{identifier}_model", "float64")
+    files.add_step(sample.step)
+    caveat = "They hold in exact arithmetic. Running the code adds rounding noise."
+    sources = files.texts([*layer_claims(sample.whole), "", caveat])
+    names = sample.input_names, sample.output_names
+    guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, ascii((sources, names, dt)))}}}"
+    wrapper = importlib.resources.files(__package__).joinpath("wrapper.c").read_text("utf-8")
+    sources[f"{identifier}.c"] = string.Template(wrapper).substitute(
+        name=name, macro=name.upper(), guid=guid, dt=repr(dt)
+    )
+    contents: dict[str, str | bytes] = {
+        "modelDescription.xml": description(identifier, guid, dt, *names),
+        **{f"sources/{file}": text for file, text in sources.items()},
+        **(binary(compiler, identifier, sources) if compiler else {}),
+    }
+    write_all(path.parent, {path.name: _zipped(contents)})
+    return path
+
+
+def _checked_dt(given: Any, sample_time: float | None, model: keras.layers.Layer) -> float:
+    """A model that knows its own step would be wrong at any other."""
+    known = [] if sample_time is None else [sample_time]
+    for layer in _graph.all_layers(model):
+        if stepping := getattr(getattr(layer, "_family", None), "stepping", None):
+            if stepping.is_variable:
+                raise ValueError(
+                    f"Cannot export '{layer.name}' as an FMU: it takes dt as an input. Load its "
+                    "weights into a layer with a fixed `step`."
+                )
+            known.append(stepping.longest)
+    dt = _arguments.positive("dt", known[0] if given is None and known else given)
+    for own in known:
+        if not math.isclose(dt, own, rel_tol=1e-4):
+            raise _arguments.refuse("dt", given, f"{own:.9g}, the model's own sample time")
+    return dt
+
+
+def _zipped(contents: Mapping[str, str | bytes]) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for file, content in contents.items():
+            entry = zipfile.ZipInfo(file)  # With no date, the same model gives the same file.
+            entry.external_attr = 0o644 << 16
+            archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()
