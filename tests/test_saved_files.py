@@ -25,12 +25,19 @@ def fresh_model(name):
         loop = kr.Youla(([[1.1]], [[1.0]], [[1.0]], 0), kr.RENCell(2, 4, 1), input_limit=3.0)
         randomize(loop.cell.parameter, 0.5, seed=np.random.randint(1000))
         return sequential((None, 1), loop)
+    if name == "youla_model":
+        ren = kr.REN(2, 3, 1, return_sequences=True, seed=0)
+        plant = sequential((None, 1), keras.layers.Rescaling(0.5, 1.0), ren)
+        randomize(ren, 0.5)
+        loop = kr.Youla(plant, kr.RENCell(2, 4, 1), None, None, [[-3], [1]], 0.2, set_points=True)
+        randomize(loop.cell.parameter, 0.5, seed=np.random.randint(1000))
+        return sequential((None, 2), loop)
     model = model_of(name.removeprefix("explicit_"))
     randomize(robust_layer(model), 0.5, seed=np.random.randint(1000))
     return kr.to_explicit(model) if name in EXPLICIT else model
 
 
-@pytest.mark.parametrize("name", [*LAYERS, *EXPLICIT, "youla"])
+@pytest.mark.parametrize("name", [*LAYERS, *EXPLICIT, "youla", "youla_model"])
 def test_released_files_open_whole(name):
     known = np.load(FOLDER / f"{name}.npz")
     from_weights = fresh_model(name)
@@ -62,7 +69,12 @@ if __name__ == "__main__":
     for name in sys.argv[1:]:
         assert not (FOLDER / f"{name}.keras").exists()
         model = fresh_model(name)
-        x = normal(3, 7, 1) if name == "youla" else samples(name.removeprefix("explicit_"))
+        is_loop = name.startswith("youla")
+        x = (
+            normal(3, 7, model.input_shape[-1])
+            if is_loop
+            else samples(name.removeprefix("explicit_"))
+        )
         model.save(FOLDER / f"{name}.keras")
         model.save_weights(FOLDER / f"{name}.weights.h5")
         np.savez(FOLDER / f"{name}.npz", x=x, y=numpy(model(x)))

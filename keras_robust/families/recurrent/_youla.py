@@ -15,7 +15,7 @@ from keras_robust.certificates._linear import gain_bound, spectral_radius
 from keras_robust.families.recurrent._linear_system import LinearSystem
 
 _MARGINAL = 1 - 1e-7  # A pole from here on counts as unstable.
-_SMALL_GAIN = 0.99  # The largest gain allowed round the loop with the model's error.
+SMALL_GAIN = 0.99  # The largest gain allowed round the loop with the model's error.
 
 
 class Design(NamedTuple):
@@ -77,8 +77,8 @@ def design(plant: LinearSystem, state_feedback: Any, observer_gain: Any) -> Desi
 def largest_gamma(d: Design, model_error: float) -> float:
     """The gain that Q may have, if the true plant is the model plus a stable error of this gain."""
     through, around = loop_gains(d)
-    if (room := _SMALL_GAIN / model_error - around) <= 0:
-        expected = f"below {_SMALL_GAIN / around:.6g}, which is all that the fixed gains tolerate"
+    if (room := SMALL_GAIN / model_error - around) <= 0:
+        expected = f"below {SMALL_GAIN / around:.6g}, which is all that the fixed gains tolerate"
         raise _arguments.refuse("model_error", model_error, expected)
     return room / through
 
