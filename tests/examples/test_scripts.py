@@ -219,3 +219,12 @@ print(x.shape, sorted(y_test.tolist()))
 def test_mnist_from_tensorflow_datasets_offline(tmp_path):
     output = run_python("-c", PREPARE_AND_LOAD, cwd=ROOT / "examples", TFDS_DATA_DIR=str(tmp_path))
     assert "(10, 28, 28, 1) [0, 1, 2, 3]" in output
+
+
+@once
+def test_log_to_controller(tmp_path):
+    metrics, files = run("log_to_controller", tmp_path)
+    assert {"log_to_controller.png", "controller.c", "controller.fmu"} <= files
+    assert len(metrics) == 5 and metrics["Youla"]["seconds_in_c"] > 0
+    # This Youla has hardly trained, so it leaves the valves almost still.
+    assert metrics["MPC, REN"]["cost"] < 0.5 * metrics["Youla"]["cost"]
