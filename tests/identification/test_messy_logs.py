@@ -266,8 +266,12 @@ def test_generated_logs(seed):
     ],
 )
 def test_measured_records(data, name, most, unsaid):
-    found = np.load(data / "measured" / f"{name}.npz")
-    fit, y = kr.identify(found["uEst"], found["yEst"], verbose=False), found["yVal"]
-    lead = min(50, len(y) // 10)
-    errors = (fit.simulate(found["uVal"], y[:lead]) - y)[lead:]
-    assert np.sqrt(np.mean(errors**2)) / y.std() < most and unsaid not in str(fit)
+    """The median of three seeds may be 10% worse than the release of format 2 was."""
+    found, scores = np.load(data / "measured" / f"{name}.npz"), []
+    y, lead = found["yVal"], min(50, len(found["yVal"]) // 10)
+    for seed in range(3):
+        fit = kr.identify(found["uEst"], found["yEst"], seed=seed, verbose=False)
+        errors = (fit.simulate(found["uVal"], y[:lead]) - y)[lead:]
+        scores.append(np.sqrt(np.mean(errors**2)) / y.std())
+        assert unsaid not in str(fit)
+    assert np.median(scores) < most
