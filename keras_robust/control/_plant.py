@@ -141,9 +141,15 @@ class Plant:
 
     def run(self, u: Tensor, rest: Tensor, dtype: str) -> Tensor:
         """From the zero state `rest`, on tensors of shape (time, batch, features)."""
-        scaled = impl.permute(self._before.run(u, dtype), (1, 0, 2))
-        taps = impl.permute(self._delay.call(scaled), (1, 0, 2))
-        return self._run_cell(taps, rest[:, sum(self._delay.steps) :], dtype)[0]
+        scaled, taps = self._before.run(u, dtype), []
+        for channel, steps in zip(self._delay.channels, self._delay.steps, strict=True):
+            line = scaled[..., channel : channel + 1]
+            if steps:
+                zeros = impl.permute(rest[:, :steps, None], (1, 0, 2))
+                line = impl.concatenate([zeros, line], 0)[:-steps]
+            taps.append(line)
+        first = rest[:, sum(self._delay.steps) :]
+        return self._run_cell(impl.concatenate(taps, -1), first, dtype)[0]
 
     def step(self, u: Tensor, state: Tensor, dtype: str) -> tuple[Tensor, Tensor]:
         scaled, taps, lines, at = self._before.run(u, dtype), [], [], 0

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import keras_robust as kr
-from tests.helpers import assert_close, built, normal, numpy, once, randomize, sequential
+from keras_robust.layers.recurrent._delay import Delay
+from tests.helpers import assert_close, built, normal, numpy, once, randomize, sequential, tensor
 from tests.serving.agreement import in_c
 
 L = keras.layers
@@ -51,6 +52,16 @@ def test_the_layer_its_cell_and_its_program_are_one_loop(kind):
     controls = L.RNN(loop.cell, return_sequences=True)(np.hstack([measured[:, :2], r])[None])
     assert_close(controls[0], measured[:, 2:], 1e-4)
     assert (measured[:, 2:] >= LIMITS[0]).all() and (measured[:, 2:] <= LIMITS[1]).all()
+
+
+def test_dead_times_in_float64(x64):
+    ren = kr.REN(2, 3, 1, return_sequences=True)
+    plant = sequential((None, 2), Delay([0, 1, 1], [0, 2, 9]), ren)
+    parameter = randomize(built(kr.RENCell(2, 3, 2, kr.Lipschitz(2.0), dtype="float64"), 1))
+    loop = kr.Youla(plant, parameter, dtype="float64")
+    for length in (4, 15):
+        d = normal(2, length, 1, dtype="float64")
+        assert_close(loop(tensor(d)), kr.to_numpy(loop)(d), 1e-11)
 
 
 def test_it_trains_verifies_saves_and_serves(tmp_path):
