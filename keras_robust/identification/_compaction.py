@@ -4,13 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification._assembly import certified_model
 from keras_robust.identification._basis import Basis
 from keras_robust.identification._fit import Fit
 from keras_robust.identification._model import current_ren, taps_of
 from keras_robust.identification.fitting._records import Data
-from keras_robust.identification.fitting._refinement import simulator_of
+from keras_robust.identification.fitting._refinement import run_from_zero
 from keras_robust.identification.fitting._search import Means, Search
 from keras_robust.identification.fitting._tasks import Problem, warm_up
 from keras_robust.identification.prediction._evidence import Evidence, Stretch, rms_error
@@ -33,10 +32,6 @@ def _inputs(evidence: Evidence, rng: np.random.Generator) -> list[np.ndarray]:
     return [middle + _WIDER * (mixed - middle), own[: 2 * samples]]
 
 
-def _run(model: ProvenREN, u: np.ndarray) -> np.ndarray:
-    return simulator_of(model).run(model.G, u, np.zeros(len(model.P)))[0]
-
-
 def compacted(fit: Fit, basis: Basis, sizes: tuple[int | None, int | None], means: Means) -> Fit:
     large, (of_u, of_y) = current_ren(fit.model), fit._scalings
     own_states, own_neurons = np.max(
@@ -47,7 +42,7 @@ def compacted(fit: Fit, basis: Basis, sizes: tuple[int | None, int | None], mean
     guarantee = basis.options.guarantee
     guarantee = guarantee and guarantee._rescaled(float(of_u.scale[0] / of_y.scale[0]))
     inputs = _inputs(basis.evidence, np.random.default_rng(means.seed))
-    data = Data.of(inputs, [_run(large, u) for u in inputs])
+    data = Data.of(inputs, [run_from_zero(large, u) for u in inputs])
     warm_up()
     search = Search(Problem(data, guarantee, basis.feedthrough), means)
     errors = rms_error(basis.evidence.fitted) / data.output_spread
@@ -58,7 +53,9 @@ def compacted(fit: Fit, basis: Basis, sizes: tuple[int | None, int | None], mean
     small = current_ren(model)
 
     def moved(stretches: list[Stretch]) -> list[Stretch]:
-        changes = [_run(small, one.tapped) - _run(large, one.tapped) for one in stretches]
+        changes = [
+            run_from_zero(small, one.tapped) - run_from_zero(large, one.tapped) for one in stretches
+        ]
         for change in changes:  # At first they differ by their zero states too.
             change[: min(len(change) // 10, _BLOCK)] = 0
         return [one._replace(free=one.free + c) for one, c in zip(stretches, changes, strict=True)]

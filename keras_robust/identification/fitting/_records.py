@@ -58,9 +58,7 @@ class Data:
     output_spread: np.ndarray
 
     @classmethod
-    def of(
-        cls, inputs: list[np.ndarray], outputs: list[np.ndarray], trusts: Sequence | None = None
-    ) -> "Data":
+    def of(cls, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> "Data":
         leads = [lead_of(len(u)) for u in inputs]
         # Blocks are counted in measured samples, so that no fold falls wholly in a gap.
         counted = [
@@ -69,10 +67,9 @@ class Data:
         ]
         total, before, records = sum(map(np.sum, counted)), 0, []
         block = min(-(-total // (2 * FOLDS)), _LONGEST_BLOCK)
-        trusts = trusts or [1.0] * len(inputs)
-        for u, y, trust, counts in zip(inputs, outputs, trusts, counted, strict=True):
+        for u, y, counts in zip(inputs, outputs, counted, strict=True):
             folds = np.where(counts, (before + np.cumsum(counts) - 1) // block % FOLDS, -1)
-            trust = np.where(np.isnan(y), 0.0, trust)
+            trust = np.where(np.isnan(y), 0.0, 1.0)
             records.append(Record(np.ascontiguousarray(u), np.nan_to_num(y), trust, folds))
             before += counts.sum()
         return cls(records, np.vstack(inputs).std(axis=0), np.nanstd(np.vstack(outputs), axis=0))

@@ -40,6 +40,10 @@ def simulator_of(model: ProvenREN) -> Simulator:
     return Simulator(Wiring(nu, nx, ny, (nv,), triangular=True), ACTIVATION)
 
 
+def run_from_zero(model: ProvenREN, u: np.ndarray) -> np.ndarray:
+    return simulator_of(model).run(model.G, u, np.zeros(len(model.P)))[0]
+
+
 class Iterate(NamedTuple):
     starts: np.ndarray  # Each record's first state.
     model: ProvenREN

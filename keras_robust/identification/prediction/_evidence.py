@@ -7,7 +7,7 @@ import numpy as np
 
 from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification.fitting._records import Data
-from keras_robust.identification.fitting._refinement import simulator_of
+from keras_robust.identification.fitting._refinement import run_from_zero
 
 
 class Stretch(NamedTuple):
@@ -50,7 +50,7 @@ class Evidence(NamedTuple):
             k = int(np.searchsorted(edges, place, "right")) - 1
             part = slice(place - edges[k], place - edges[k] + length)
             stretch = Stretch(*(signal[part] for signal in self.fitted[k]))
-            free = simulator_of(model).run(model.G, stretch.tapped, np.zeros(len(model.P)))[0]
+            free = run_from_zero(model, stretch.tapped)
             found.append(stretch._replace(free=free))
         return found
 

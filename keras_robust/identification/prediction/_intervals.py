@@ -8,7 +8,7 @@ import scipy.stats
 from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification._start import Beginning, Priors
 from keras_robust.identification.cleaning._dead_time import Tap
-from keras_robust.identification.fitting._refinement import simulator_of
+from keras_robust.identification.fitting._refinement import run_from_zero, simulator_of
 from keras_robust.identification.prediction._evidence import Evidence, Stretch
 from keras_robust.identification.prediction._predictor import Predictor
 
@@ -44,7 +44,7 @@ def _typical(evidence: Evidence, errors_of: Callable, level: float) -> np.ndarra
 
 def disagreement(members: Sequence[ProvenREN], tapped: np.ndarray) -> np.ndarray:
     """The variance among the members' runs, each from its own zero state."""
-    runs = [simulator_of(m).run(m.G, tapped, np.zeros(len(m.P)))[0] for m in members]
+    runs = [run_from_zero(m, tapped) for m in members]
     return np.var(runs, axis=0)
 
 
@@ -52,8 +52,8 @@ def unknown_start(
     model: ProvenREN, priors: Priors, taps: Sequence[Tap], tapped: np.ndarray
 ) -> np.ndarray:
     """The mean square of what a beginning like those in the data would add to a run from zero."""
-    simulator, rng, zero = simulator_of(model), np.random.default_rng(0), np.zeros(len(model.P))
-    plain, total = simulator.run(model.G, tapped, zero)[0], 0.0
+    simulator, rng = simulator_of(model), np.random.default_rng(0)
+    plain, total = run_from_zero(model, tapped), 0.0
     for _ in range(_DRAWS):
         drawn: Beginning = priors.draw(taps, tapped, rng)
         total += (simulator.run(model.G, drawn.tapped, drawn.state)[0] - plain) ** 2
