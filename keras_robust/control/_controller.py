@@ -11,6 +11,7 @@ from keras_robust.families._guarantees import Lipschitz
 from keras_robust.layers._base import RobustLayer
 from keras_robust.layers._steps import StepWriter
 from keras_robust.layers.recurrent._cell import RobustCell
+from keras_robust.layers.recurrent._ren import RENCell
 from keras_robust.layers.recurrent._served import explicit_cell
 
 Value = TypeVar("Value")
@@ -28,7 +29,9 @@ def is_discrete_cell(cell: Any) -> bool:
     return is_ours and not cell._family.stepping
 
 
-def checked_parameter(parameter: Any, controls: int, gamma: float | None) -> RobustCell:
+def checked_parameter(parameter: Any, controls: int, gamma: float | None, dtype: Any) -> RobustCell:
+    if parameter is None:
+        parameter = RENCell(8, 32, controls, zero_output=True, dtype=dtype)
     cell = getattr(parameter, "cell", parameter)
     if not is_discrete_cell(cell):
         expected = (

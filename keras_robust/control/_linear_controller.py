@@ -17,7 +17,6 @@ from keras_robust.families.recurrent._linear_system import LinearSystem
 from keras_robust.layers._base import register
 from keras_robust.layers._checks import certificate_of
 from keras_robust.layers._steps import StepWriter
-from keras_robust.layers.recurrent._ren import RENCell
 from keras_robust.numerics._linalg import rounded
 
 
@@ -55,9 +54,7 @@ class YoulaCell(Controller):
         gamma = (
             None if self.model_error is None else youla.largest_gamma(self.design, self.model_error)
         )
-        if parameter is None:
-            parameter = RENCell(8, 32, nu, zero_output=True, dtype=self.dtype_policy)
-        self.parameter = checked_parameter(parameter, nu, gamma)
+        self.parameter = checked_parameter(parameter, nu, gamma, self.dtype_policy)
         self.state_size, self.output_size = nx + self.parameter.state_size, nu
 
     @property

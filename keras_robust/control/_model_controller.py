@@ -20,7 +20,6 @@ from keras_robust.families.recurrent._youla import SMALL_GAIN
 from keras_robust.layers._base import register
 from keras_robust.layers._checks import certificate_of
 from keras_robust.layers._steps import StepWriter
-from keras_robust.layers.recurrent._ren import RENCell
 
 # Set points are in no loop. So they are scaled up, until Q's bound leaves them this much gain.
 _SET_POINT_GAIN = 5.0
@@ -65,9 +64,7 @@ class ModelYoulaCell(Controller):
         )
         gamma = None if self.model_error is None else SMALL_GAIN / self._gain_around()
         self._set_point_factor = max(1.0, _SET_POINT_GAIN / (gamma or math.inf))
-        if parameter is None:
-            parameter = RENCell(8, 32, nu, zero_output=True, dtype=self.dtype_policy)
-        self.parameter = checked_parameter(parameter, nu, gamma)
+        self.parameter = checked_parameter(parameter, nu, gamma, self.dtype_policy)
         self.state_size, self.output_size = ny + self.parameter.state_size + model.states, nu
         self._measured_units, self._input_units = ny, ny * (1 + set_points)
 

@@ -13,6 +13,7 @@ from keras_robust.program._program import Program
 from keras_robust.program._signal import Refusal, Signal
 from keras_robust.serving.c._radius import Classifier
 
+CAVEAT = "They hold in exact arithmetic. Running the code adds rounding noise."
 _LARGEST_GAIN = 1e30
 
 

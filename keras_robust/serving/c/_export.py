@@ -17,7 +17,7 @@ from keras_robust.program._stepping import NotCausal, stepped
 from keras_robust.program.operations._elementwise import Elementwise
 from keras_robust.program.operations._products import Affine, Convolution, Softmax
 from keras_robust.serving._writing import write_all
-from keras_robust.serving.c._claims import Proofs, layer_claims
+from keras_robust.serving.c._claims import CAVEAT, Proofs, layer_claims
 from keras_robust.serving.c._files import Files
 
 # A header of one of these names would hide the standard one from the compiler.
@@ -84,8 +84,7 @@ def export_c(
     claims += [*layer_claims(lowered.program), statement, ""]
     if fit is not None:
         claims[2:2] = _add_tracker(files, fit, np.dtype(dtype).name)
-    claims += ["They hold in exact arithmetic. Running the code adds rounding noise."]
-    write_all(folder, files.texts(claims))
+    write_all(folder, files.texts([*claims, CAVEAT]))
     return Path(folder, f"{name}.c"), Path(folder, f"{name}.h")
 
 

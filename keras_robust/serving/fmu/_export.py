@@ -18,7 +18,7 @@ from keras_robust import _arguments, _graph
 from keras_robust.program._reading import Reading
 from keras_robust.serving._sample import one_sample
 from keras_robust.serving._writing import write_all
-from keras_robust.serving.c._claims import layer_claims
+from keras_robust.serving.c._claims import CAVEAT, layer_claims
 from keras_robust.serving.c._files import Files
 from keras_robust.serving.fmu._binary import binary, find_compiler
 from keras_robust.serving.fmu._description import description
@@ -78,8 +78,7 @@ def export_fmu(
     identifier = identifier if identifier[:1].isalpha() else f"fmu_{identifier}"
     files = Files(name := f"{identifier}_model", "float64")
     files.add_step(sample.step)
-    caveat = "They hold in exact arithmetic. Running the code adds rounding noise."
-    sources = files.texts([*layer_claims(sample.whole), "", caveat])
+    sources = files.texts([*layer_claims(sample.whole), "", CAVEAT])
     names = sample.input_names, sample.output_names
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, ascii((sources, names, dt)))}}}"
     wrapper = importlib.resources.files(__package__).joinpath("wrapper.c").read_text("utf-8")
