@@ -1,5 +1,7 @@
 """What users do to a stock layer works on ours too. Each habit also runs on `Dense` and `GRU`."""
 
+import gc
+
 import keras
 import numpy as np
 import pytest
@@ -242,6 +244,9 @@ def train_on_rank(rank, path):
             (parallel(x[2 * rank : 2 * rank + 2]) ** 2).mean().backward()
         assert_close([w.value.grad for w in layer.weights], expected, 1e-4)
         print(name, "agrees", flush=True)
+    # A wrapper that outlives its group joins Gloo's threads with the GIL held, and can deadlock.
+    del parallel
+    gc.collect()
     torch.distributed.destroy_process_group()
 
 
