@@ -1,9 +1,9 @@
-"""Reads Sequential and Functional models. Keras has no public way to, so it is done only here."""
+"""Reads the graphs of Keras's models. Keras has no public way to, so it is done only here."""
 
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from keras_robust.backend import impl
 
 _HARMLESS_OVERRIDES = {"build", "get_config", "from_config", "compute_output_shape"}
+_AROUND_CALL = {"__call__", "forward"}  # The second is torch's.
 
 
 def _private(item: Any, name: str) -> Any:
@@ -38,7 +39,7 @@ def library_class(layer: Any) -> type | None:
     """
     base = next(cls for cls in type(layer).__mro__ if is_from_library(cls))
     if isinstance(layer, keras.Model):
-        watched = {"call", "__call__"}
+        watched = {"call", *_AROUND_CALL}
     else:
         watched = {name for name in dir(base) if not name.startswith("__")} | {"__call__"}
         watched -= _HARMLESS_OVERRIDES
@@ -53,11 +54,25 @@ def library_class(layer: Any) -> type | None:
     return base
 
 
-def call_without(layer: Any, inputs: Any, *parts: str) -> Any:
-    """Calls a shallow twin that lacks these attributes, so that the layer itself never changes."""
+def runs_only_its_call(layer: Any) -> bool:
+    """Whether no code of a user's runs around the layer's `call`."""
+    owners = [layer, *(cls for cls in type(layer).__mro__ if not _is_from_framework(cls))]
+    return not impl.has_hooks(layer) and not any(_AROUND_CALL & vars(x).keys() for x in owners)
+
+
+def _is_from_framework(cls: type) -> bool:
+    return cls in keras.Model.__mro__ or is_from_library(cls)
+
+
+def twin_of(layer: Any, **attributes: Any) -> Any:
+    """A shallow copy with these attributes, so that the layer itself never changes."""
     twin = object.__new__(type(layer))
-    vars(twin).update(vars(layer) | dict.fromkeys(parts))
-    return twin(inputs)
+    vars(twin).update(vars(layer) | attributes)
+    return twin
+
+
+def call_without(layer: Any, inputs: Any, *parts: str) -> Any:
+    return twin_of(layer, **dict.fromkeys(parts))(inputs)
 
 
 def changed_by_wrapper(wrapper: Any) -> str | None:
@@ -90,27 +105,86 @@ def graph_of(layer: Any) -> Any:
     return layer._functional
 
 
-def nodes(graph: Any) -> list[Any]:
-    """Each call of a layer or operation, in an order in which its inputs come first."""
+class Call(NamedTuple):
+    """One use of a layer or of a bare operation, on symbolic tensors."""
+
+    operation: Any
+    args: tuple
+    kwargs: dict[str, Any]
+    outputs: list[Any]
+
+    @property
+    def tensors(self) -> list[Any]:
+        leaves = keras.tree.flatten((self.args, self.kwargs))
+        return [x for x in leaves if isinstance(x, keras.KerasTensor)]
+
+    def filled(self, value_of: Callable[[Any], Any]) -> "Call":
+        """With a value in place of each of its `tensors`."""
+        args, kwargs = keras.tree.map_structure(
+            lambda x: value_of(x) if isinstance(x, keras.KerasTensor) else x,
+            (self.args, self.kwargs),
+        )
+        return self._replace(args=args, kwargs=kwargs)
+
+
+def _call_of(node: Any) -> Call:
+    """A layer's first argument is made positional."""
+    operation, args, kwargs = node.operation, node.arguments.args, dict(node.arguments.kwargs)
+    if isinstance(operation, keras.layers.Layer) and not args and kwargs:
+        first = next(iter(inspect.signature(operation.call).parameters))
+        args = [kwargs.pop(first if first in kwargs else next(iter(kwargs)))]
+    return Call(operation, tuple(args), kwargs, list(node.outputs))
+
+
+class Traced(NamedTuple):
+    """The graph of a `call` that was run on symbolic tensors."""
+
+    inputs: list[Any]
+    output: Any  # Arranged as the call returns it.
+    calls: list[Call]
+
+
+def calls(graph: Any) -> list[Call]:
+    """Those of a Functional model or a trace, in an order in which their inputs come first."""
+    if isinstance(graph, Traced):
+        return graph.calls
     by_depth = _private(graph, "_nodes_by_depth")
     found = [node for depth in sorted(by_depth, reverse=True) for node in by_depth[depth]]
     inputs = {id(tensor) for tensor in graph.inputs}
-    return [node for node in found if not all(id(y) in inputs for y in node.outputs)]
+    found = [_call_of(node) for node in found if not all(id(y) in inputs for y in node.outputs)]
+    for call in found:  # Here the model's own `training` takes the place of `None`.
+        if call.kwargs.get("training", False) is None:
+            del call.kwargs["training"]
+    return found
 
 
-def first_argument(node: Any) -> Any:
-    if node.arguments.args:
-        return node.arguments.args[0]
-    return node.arguments.kwargs[_first_name(node)]
+def take_calls(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Call] | None:
+    """The calls from the inputs to the outputs, or `None` if those depend on another tensor.
 
-
-def _first_name(node: Any) -> str:
-    return next(iter(inspect.signature(node.operation.call).parameters))
-
-
-def other_arguments(node: Any) -> tuple[tuple, dict[str, Any]]:
-    args, first = tuple(node.arguments.args), _first_name(node)
-    return args[1:], {name: value for name, value in node.arguments.kwargs.items() if name != first}
+    Keras keeps a record of each call on its layer. They are taken off again.
+    """
+    known, waiting, found = {*map(id, inputs)}, list(outputs), []
+    while waiting:
+        if id(waiting[-1]) in known:
+            waiting.pop()
+            continue
+        operation, index, _ = getattr(waiting[-1], "_keras_history", (None, 0, 0))
+        if operation is None or isinstance(operation, keras.layers.InputLayer):
+            return None
+        node = _private(operation, "_inbound_nodes")[index]
+        missing = [x for x in _call_of(node).tensors if id(x) not in known]
+        if any(x is y for x in missing for y in node.outputs):
+            return None
+        waiting += missing
+        if not missing:
+            found.append(node)
+            known |= {*map(id, node.outputs)}
+    made = {*map(id, found)}
+    for operation in (node.operation for node in found):
+        for records in (operation._inbound_nodes, operation._outbound_nodes):
+            while records and id(records[-1]) in made:
+                records.pop()
+    return [*map(_call_of, found)]
 
 
 def in_input_order(graph: Any, given: Any) -> list[Any] | None:
@@ -136,11 +210,11 @@ def in_input_order(graph: Any, given: Any) -> list[Any] | None:
 
 
 def run(graph: Any, inputs: Sequence[Any], apply: Callable) -> dict[int, Any]:
-    """Carries values through the graph with `apply(node, known)`. Keys are tensors' ids."""
+    """Carries values through the graph with `apply(call, known)`. Keys are tensors' ids."""
     known = {id(tensor): value for tensor, value in zip(graph.inputs, inputs, strict=True)}
-    for node in nodes(graph):
-        results = apply(node, known)
-        known |= {id(tensor): value for tensor, value in zip(node.outputs, results, strict=True)}
+    for call in calls(graph):
+        results = apply(call, known)
+        known |= {id(tensor): value for tensor, value in zip(call.outputs, results, strict=True)}
     return known
 
 

@@ -7,7 +7,7 @@ from keras_robust import _arguments
 from keras_robust.certify._gains import Bounds
 from keras_robust.certify.search._recurrent import recurrent_gain
 from keras_robust.program._reading import Reading, reading
-from keras_robust.program._trace import built_inputs, trace
+from keras_robust.program._trace import built_inputs, trace_model
 
 
 def lipschitz_bound(model: keras.layers.Layer, tight: bool = False, norm: float = 2) -> float:
@@ -20,14 +20,14 @@ def lipschitz_bound(model: keras.layers.Layer, tight: bool = False, norm: float 
     a number, or a method that returns one.
 
     Args:
-        model: A layer, or a Sequential or Functional model, or a fit from `identify`.
+        model: A layer or a model, or a fit from `identify`. A subclass must have been called.
         tight: Whether to bound each chain of dense layers and convolutions as a whole, from its
             weights alone. That takes a search. The bound is never larger, and can be below `gamma`.
             It also finds a bound for a discrete-time REN that is only contracting.
         norm: 2, or `np.inf` or 1. Each robust layer must have its guarantee in that same norm.
 
     Raises:
-        ValueError: If some layer has no proven bound. The message names it.
+        ValueError: If some layers have no proven bound. The message names them all.
 
     Example:
 
@@ -41,7 +41,7 @@ def lipschitz_bound(model: keras.layers.Layer, tight: bool = False, norm: float 
     tight, norm = _arguments.flag("tight", tight), _arguments.norm(norm)
     if tight and norm != 2:
         raise _arguments.refuse("tight", tight, f"False with `norm={norm}`: the search is for ℓ2")
-    with reading(Reading(search=recurrent_gain if tight else None)):
+    with reading(Reading(search=recurrent_gain if tight else None, norms=(norm,))):
         inputs = built_inputs(model)
-        outputs = keras.tree.flatten(trace(model, inputs))
+        outputs = keras.tree.flatten(trace_model(model, inputs))
         return Bounds(keras.tree.flatten(inputs), outputs, tight, norm).whole

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from keras_robust.certify.search._chains import Chains
-from keras_robust.program._signal import NoBound, Signal, in_order, refusals_name
+from keras_robust.program._signal import Faults, NoBound, Signal, in_order
 
 # Each q is kept between this and its reciprocal, so that none underflows to zero.
 _LEAST = 1e-150
@@ -39,18 +39,20 @@ class Bounds:
                 self._known = loose
 
     def _carry(self) -> None:
-        known, chains = self._known, self._chains
+        known, chains, faults = self._known, self._chains, Faults()
         for signal in in_order(self._outputs):
             if signal.sources:
-                with refusals_name(signal.path):
+                known[signal] = known[signal.sources[0]]  # It stands in after a fault.
+                with faults.of(signal.path):
                     if signal not in self._gains:
                         self._gains[signal] = signal.gains(self._norm)
                     pairs = zip(self._gains[signal], signal.sources, strict=True)
                     terms = [self._amplified(gain, known[source]) for gain, source in pairs]
-                known[signal] = self._added(terms) if signal.adds else self._joined(terms)
+                    known[signal] = self._added(terms) if signal.adds else self._joined(terms)
             for start, gain in chains.gains(signal) if chains else ():
                 if gain < math.inf and gain**2 * known[start].max() < known[signal].max():
                     known[signal] = self._amplified(gain, known[start])
+        faults.raise_any()
 
     def _amplified(self, gain: float, q: np.ndarray) -> np.ndarray:
         if gain == 0 or not q.any():

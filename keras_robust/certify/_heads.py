@@ -159,7 +159,8 @@ def _range(output: Signal) -> tuple[float, float]:
         if signal.role in (Role.MOVES, Role.SELECTS):
             values = np.ravel(given)
         elif signal.role in (Role.SOFTMAX, Role.PROBABILITY):
-            values = (-_FAR, 0) if builtin_name(signal.run) == "log_softmax" else (0, 1)
+            is_log = signal.role is Role.SOFTMAX and _run(signal, np.zeros(1))[0, 0] <= 0
+            values = (-_FAR, 0) if is_log else (0, 1)
         elif signal.role is not Role.MIXES and all(s.shape is not None for s in signal.sources):
             first, *rest = (np.clip([low, -1, 0, 1, high], low, high) for low, high in given)
             # A difference is at its extremes when its terms go opposite ways.

@@ -1,5 +1,6 @@
 """`certified_radius`."""
 
+import math
 from typing import Any
 
 import keras
@@ -12,8 +13,9 @@ from keras_robust.certify._heads import find_head
 from keras_robust.certify._samples import as_arrays, batches
 from keras_robust.layers._base import freeze_explicit
 from keras_robust.numerics._linalg import to_float64
-from keras_robust.program._signal import Signal, evaluate
-from keras_robust.program._trace import trace
+from keras_robust.program import _tracing
+from keras_robust.program._signal import NoBound, Signal, evaluate, in_order, refusals_name
+from keras_robust.program._trace import inside, trace_model
 from keras_robust.program.rules._rule import is_integer
 
 
@@ -48,22 +50,36 @@ def certified_radius(
     inputs, arrays = _signals_for(model, as_arrays(x))
     sources = keras.tree.flatten(inputs)
     with freeze_explicit(model), impl.full_precision():
-        output, *others = keras.tree.flatten(trace(model, inputs))
+        output, *others = keras.tree.flatten(trace_model(model, inputs))
         if others or output.shape is None or len(output.shape) != 1:
             shapes = [y.shape if y.shape is None else (None, *y.shape) for y in (output, *others)]
             expected = "a classifier with one output, of shape (batch, classes)"
             raise _arguments.refuse("model", shapes, expected)
-        head = find_head(output)
+        head, is_traced = find_head(output), any(s.is_traced for s in in_order([output]))
         bounds = Bounds(sources, [head.logits], tight)
         gains, radii = (bounds.whole, bounds.gaps()), [np.zeros(0)]
         for batch in batches(arrays, batch_size):
             tensors = {s: impl.constant(a, s.dtype) for s, a in zip(sources, batch, strict=True)}
             logits = to_float64(evaluate(head.logits, tensors)).reshape(len(batch[0]), -1)
+            if is_traced:
+                _require_true_trace(model, inputs, output, tensors)
             rows = [np.isfinite(a).reshape(len(a), -1).all(1) for a in (logits, *batch)]
             finite = np.all(rows, axis=0)
             found = head.radii(np.where(finite[:, None], logits, 0), *gains)
             radii.append(np.where(finite, found, 0.0))
     return np.concatenate(radii)
+
+
+def _require_true_trace(model: Any, inputs: Any, output: Signal, tensors: dict) -> None:
+    """The samples are probes too. The walk may sum in another order, so only a gross lie shows."""
+    found = evaluate(output, tensors)
+    given = keras.tree.map_structure(lambda source: impl.copy(tensors[source]), inputs)
+    with keras.StatelessScope():
+        expected = model(given, **{"training": False} if _tracing.is_told_to_infer(model) else {})
+    slack = _tracing.same_order_slack([signal.dtype for signal in in_order([output])])
+    if _tracing.differ([found], keras.tree.flatten(expected), math.sqrt(slack)):
+        with refusals_name(inside("", model)):
+            raise NoBound(_tracing.FALSE_TRACE)
 
 
 def _signals_for(model: Any, arrays: Any) -> tuple[Any, list[np.ndarray]]:

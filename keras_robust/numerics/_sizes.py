@@ -66,6 +66,10 @@ def quotient(dividend: Size, divisor: int) -> Size:
     return _formula(_quotient, dividend, divisor)
 
 
+def at_most(size: Size, limit: int) -> Size:
+    return _formula(min, size, limit)
+
+
 def windows(size: Size, window: int, stride: int, padded: bool) -> Size:
     """How many windows a pooling or a convolution takes along an axis."""
     return quotient(total(size, stride - (1 if padded else window)), stride)

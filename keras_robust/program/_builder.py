@@ -12,7 +12,7 @@ from keras_robust.certificates._result import Certificate
 from keras_robust.numerics._activations import builtin_name, find_fault
 from keras_robust.program import _reading
 from keras_robust.program._program import Claim, Flow, Input, Node, Program, State
-from keras_robust.program._signal import NoBound, Signal, in_order, refusals_name
+from keras_robust.program._signal import Faults, NoBound, Signal, in_order
 from keras_robust.program.operations._base import Operation
 from keras_robust.program.operations._elementwise import (
     Elementwise,
@@ -27,6 +27,13 @@ from keras_robust.program.operations._moves import Concatenate, Slice
 from keras_robust.program.operations._products import Affine, Triangular
 
 
+def leaky_map(settings: Any) -> Map:
+    slope, top = settings.negative_slope, getattr(settings, "max_value", None)
+    if top is not None:
+        return Map("capped_relu", (slope, top))
+    return Map("leaky_relu", (slope,)) if slope else Map("relu")
+
+
 def elementwise(activation: Any) -> Elementwise:
     """The operation of an activation: a function, or a layer with no weights."""
     kind = _graph.library_class(activation) if isinstance(activation, layers.Layer) else None
@@ -35,10 +42,7 @@ def elementwise(activation: Any) -> Elementwise:
     if kind is layers.ELU:
         return Map("elu", (activation.alpha,))
     if kind in (layers.ReLU, layers.LeakyReLU) and not getattr(activation, "threshold", 0):
-        slope, top = activation.negative_slope, getattr(activation, "max_value", None)
-        if top is not None:
-            return Map("capped_relu", (slope, top))
-        return Map("leaky_relu", (slope,)) if slope else Map("relu")
+        return leaky_map(activation)
     if (name := builtin_name(activation)) in ACTIVATIONS:
         return Map(name)
     if find_fault(activation):
@@ -74,13 +78,15 @@ class Builder:
 
     def follow(self, outputs: Sequence[Signal], known: dict[Signal, int]) -> list[int]:
         """Lowers all that the outputs depend on. It adds each signal's value to `known`."""
-        outer = self.path
+        outer, faults = self.path, Faults()
         for signal in in_order(outputs):
             if signal not in known:
                 self.path = signal.path
-                with refusals_name(signal.path):
+                known[signal] = -1  # Lowering goes on after a fault, only to find the others.
+                with faults.of(signal.path):
                     known[signal] = signal.lower(self, *(known[one] for one in signal.sources))
         self.path = outer
+        faults.raise_any()
         return [known[signal] for signal in outputs]
 
     @contextlib.contextmanager

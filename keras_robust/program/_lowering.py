@@ -11,7 +11,7 @@ from keras_robust.program._builder import Builder
 from keras_robust.program._program import Node, Program
 from keras_robust.program._reading import Reading, reading
 from keras_robust.program._signal import Refusal, Signal, in_order
-from keras_robust.program._trace import built_inputs, trace
+from keras_robust.program._trace import built_inputs, trace, trace_model
 from keras_robust.program.operations._elementwise import Foreign
 from keras_robust.program.rules._recurrent_rules import over_whole_sequences
 
@@ -87,7 +87,7 @@ def lower(model: Any, how: Reading, input_shape: Any = None) -> Lowered:
         if _is_cell(model):
             outputs = over_whole_sequences(trace, model, inputs, "", model.compute_dtype)
         else:
-            outputs = trace(model, inputs)
+            outputs = trace_model(model, inputs)
         if getattr(model, "return_state", False) and how.for_control:
             outputs = keras.tree.flatten(outputs)[0]  # The state is the caller's to keep.
         builder = Builder()

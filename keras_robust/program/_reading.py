@@ -16,6 +16,10 @@ class Reading(NamedTuple):
     for_control: bool = False  # Whether a `Youla` stands for its controller, and not its loop.
     as_flow: bool = False  # Whether a continuous layer gives its differential equation.
     search: Callable[[Any], float] | None = None  # For a REN's gain, from its `Dynamics`.
+    norms: tuple[float, ...] = (2,)  # A bound is wanted in at least one of these.
+    # Whether `training=False` reaches the layer at hand. If not, it takes its own default.
+    is_told_to_infer: bool = True
+    is_inside_trace: bool = False
 
 
 _CURRENT = contextvars.ContextVar("reading", default=Reading())  # noqa: B039
@@ -32,6 +36,10 @@ def reading(how: Reading) -> Iterator[None]:
         yield
     finally:
         _CURRENT.reset(token)
+
+
+def changed(**fields: Any) -> contextlib.AbstractContextManager[None]:
+    return reading(current()._replace(**fields))
 
 
 def as_stored(arrays: Any) -> Any:

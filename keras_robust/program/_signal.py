@@ -20,7 +20,10 @@ class NoBound(ValueError):
 
 
 class Refusal(ValueError):
-    """A `NoBound`, with the layer's name."""
+    """Each of its arguments is a `NoBound`, with the layer's name."""
+
+    def __str__(self) -> str:
+        return "\n".join(self.args)
 
 
 @contextlib.contextmanager
@@ -32,6 +35,26 @@ def refusals_name(path: str) -> Iterator[None]:
         action = _reading.current().action
         start = f"Cannot {action}" if action else "No Lipschitz bound is proven for"
         raise Refusal(f"{start} {path}{reason}.") from None
+
+
+class Faults:
+    """Gathers refusals, so that one error can list every layer at fault."""
+
+    def __init__(self) -> None:
+        self.found: list[str] = []
+
+    @contextlib.contextmanager
+    def of(self, path: str) -> Iterator[None]:
+        """A refusal ends the block, and is kept for later."""
+        try:
+            with refusals_name(path):
+                yield
+        except Refusal as refusal:
+            self.found += refusal.args
+
+    def raise_any(self) -> None:
+        if self.found:
+            raise Refusal(*dict.fromkeys(self.found))
 
 
 def no_gain(reason: str) -> Callable[[float], Sequence[float]]:
@@ -121,6 +144,7 @@ class Signal:
     run: Callable[..., Tensor] = lambda x: x
     gains: Callable[[float], Sequence[float]] = lambda norm: [1.0]
     adds: bool = False
+    factors: tuple[float, ...] = ()  # If it is a sum of its sources: what multiplies each.
     role: Role = Role.MIXES
     # The step as part of a chain, if it can be one.
     links: Callable[[], list[Link] | None] = lambda: None
@@ -128,6 +152,7 @@ class Signal:
     in_time: Callable[[], Dynamics | Taps | None] = lambda: None
     # From a builder and the sources' values in it, adds the step's plain operations.
     lower: Callable[..., int] = _not_plain
+    is_traced: bool = False  # Whether it enters a `call` that is known only by its trace.
 
 
 def in_order(outputs: Sequence[Signal]) -> list[Signal]:

@@ -1,7 +1,9 @@
 """Turns a layer or model into signals. Whatever has no rule, or breaks one's terms, is refused."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import keras
@@ -12,36 +14,45 @@ from keras_robust import _graph
 from keras_robust.layers._checks import has_certificate
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._activations import builtin_name
-from keras_robust.program import _reading
+from keras_robust.program import _reading, _tracing
 from keras_robust.program._declared import declared, declared_bound, require_no_masks
 from keras_robust.program._signal import (
+    Faults,
     Link,
     NoBound,
+    Refusal,
     Role,
     Signal,
     applying,
+    in_order,
     refusals_name,
 )
 from keras_robust.program.operations._moves import Reshape, Slice
 from keras_robust.program.rules import (
     _elementwise_rules,
+    _image_rules,
     _kernel_rules,
     _merge_rules,
     _recurrent_rules,
     _shape_rules,
 )
 from keras_robust.program.rules._certified_rules import certified
-from keras_robust.program.rules._operator_rules import operate
-from keras_robust.program.rules._rule import FLOATS, is_integer, only_signal
+from keras_robust.program.rules._refusals import why_not
+from keras_robust.program.rules._rule import FLOATS, cast, is_integer, only_signal
+from keras_robust.program.rules.bare._table import operate
 
 RULES = _elementwise_rules.RULES | _shape_rules.RULES | _kernel_rules.RULES | _recurrent_rules.RULES
 
 
-def _not_covered() -> NoBound:
+def _not_covered(layer: Any) -> NoBound:
     advice = (
         ". If you can prove a bound, declare it by giving the layer a `lipschitz_bound` attribute"
     )
-    return NoBound("its computation is not one that is covered" + advice * (not _is_lowering()))
+    reason = why_not(type(layer).__name__) if _graph.library_class(layer) else None
+    because = f", since {reason}" if reason else ""
+    return NoBound(
+        f"its computation is not one that is covered{because}" + advice * (not _is_lowering())
+    )
 
 
 def _is_lowering() -> bool:
@@ -63,9 +74,15 @@ def built_inputs(model: Any) -> Any:
         return signal(None)  # No later layer needs the shape of its output.
     if (graph := _graph.graph_of(model)) is not None:
         return keras.tree.map_structure(lambda x: signal(x.shape, x.dtype), graph.input)
-    shape = _graph.built_shape(model)
-    several = bool(shape) and isinstance(shape[0], list | tuple)
-    return [signal(one) for one in shape] if several else signal(shape or None)
+
+    def signals(shape: Any) -> Any:
+        if isinstance(shape, dict):
+            return {key: signals(one) for key, one in shape.items()}
+        if shape and isinstance(shape[0], list | tuple | dict):
+            return [signals(one) for one in shape]
+        return signal(shape or None)
+
+    return signals(_graph.built_shape(model))
 
 
 def inside(path: str, layer: Any) -> str:
@@ -73,29 +90,49 @@ def inside(path: str, layer: Any) -> str:
     return f"{path}'{layer.name}' ({type(layer).__name__}): "
 
 
-def trace(layer: Any, inputs: Any, path: str = "", node: Any = None) -> Any:
+def trace_model(model: Any, inputs: Any) -> Any:
+    with _reading.changed(is_told_to_infer=_tracing.is_told_to_infer(model)):
+        return trace(model, inputs)
+
+
+def trace(layer: Any, inputs: Any, path: str = "", call: _graph.Call | None = None) -> Any:
     """The layer's output signals, for a structure of input signals.
 
     Args:
         layer: A layer or a model.
         inputs: Signals, arranged as the layer's first argument is.
         path: The layers around this one.
-        node: The call in a Functional model, if it comes from one.
+        call: The call in a graph, with signals for its tensors, if it comes from one.
     """
     path = inside(path, layer)
-    args, kwargs = _graph.other_arguments(node) if node else ((), {})
-    kwargs = kwargs | {"training": kwargs.get("training") or False}
+    args, kwargs = (call.args[1:], call.kwargs) if call else ((), {})
+    if "training" not in kwargs and _reading.current().is_told_to_infer:
+        kwargs = kwargs | {"training": False}
 
     def run(tensors: Any) -> Any:
         return layer(tensors, *args, **kwargs)
 
-    with refusals_name(path):
+    is_told = kwargs.get("training") is not None
+    with refusals_name(path), _reading.changed(is_told_to_infer=is_told):
+        if "training" not in kwargs:
+            _require_inference_by_default(layer)
+        if (bound := _declaration(layer)) is None and _tracing.is_traceable(layer):
+            return _trace_own_call(layer, ((inputs, *args), kwargs), path)
         _check_types(layer, inputs)
-        if (bound := _declaration(layer)) is not None:
-            return declared(layer, bound, inputs, path, run, len(node.outputs) if node else 1)
+        if bound is not None:
+            return declared(layer, bound, inputs, path, run, len(call.outputs) if call else 1)
         if (graph := _graph.graph_of(layer)) is not None:
-            return _trace_graph(graph, inputs, path)
+            return _trace_functional(graph, inputs, path)
         return _trace_layer(layer, inputs, path, run)
+
+
+def _require_inference_by_default(layer: Any) -> None:
+    parameter = inspect.signature(layer.call).parameters.get("training")
+    if parameter is not None and parameter.default is True:
+        raise NoBound(
+            "it trains by default, even in `predict`, since `training=False` never reaches it. "
+            "Give the model's `call` a `training` argument"
+        )
 
 
 def _check_types(layer: Any, inputs: Any) -> None:
@@ -112,50 +149,84 @@ def _check_types(layer: Any, inputs: Any) -> None:
         )
 
 
-def _check_options(node: Any) -> None:
+def _check_options(call: _graph.Call) -> None:
     """Refuses a call whose further arguments could change what the layer computes."""
-    layer = node.operation
-    if isinstance(layer, layers.Masking | layers.Embedding) and _declaration(layer) is None:
-        raise _not_covered()
-    if _declaration(layer) is not None:
+    layer, is_declared = call.operation, _declaration(call.operation) is not None
+    if isinstance(layer, layers.Masking | layers.Embedding) and not is_declared:
+        raise _not_covered(layer)
+    options = keras.tree.flatten((call.args[1:], call.kwargs))
+    if is_declared:
         require_no_masks(layer)
-    for value in keras.tree.flatten(_graph.other_arguments(node)):
+    elif _tracing.is_traceable(layer):  # Its trace shows what the others do.
+        options = [call.kwargs.get("training")]
+    for value in options:
         if getattr(value, "shape", ()) != () or isinstance(value, keras.KerasTensor):
             raise NoBound("it is given a mask or a state, which may depend on the input")
-        if value and _declaration(layer) is None:
+        if value and not is_declared:
             raise NoBound("it is called with `training=True`, or with another such option")
 
 
-def _trace_graph(graph: Any, inputs: Any, path: str) -> Any:
+def _trace_functional(graph: Any, inputs: Any, path: str) -> Any:
     given = _graph.in_input_order(graph, inputs)
     if given is None:
         raise NoBound("its inputs do not have the structure that it was built for")
-
-    def apply(node: Any, known: dict[int, Signal]) -> list[Signal]:
-        with refusals_name(inside(path, node.operation)):
-            if not isinstance(node.operation, layers.Layer):
-                operands = [
-                    *node.arguments.args,
-                    *map(node.arguments.kwargs.get, sorted(node.arguments.kwargs)),
-                ]
-                given = [known.get(id(operand), operand) for operand in operands]
-                return [operate(node.operation, given, inside(path, node.operation))]
-            first = keras.tree.map_structure(
-                lambda x: known.get(id(x)), _graph.first_argument(node)
-            )
-            outputs = keras.tree.flatten(trace(node.operation, first, path, node))
-            if len(outputs) != len(node.outputs):
-                raise NoBound(f"it has {len(outputs)} outputs, and Keras expects another number")
-            return outputs
-
-    # These come first: a mask is made of bare operations, but a layer is the one to name.
-    for node in _graph.nodes(graph):
-        if isinstance(node.operation, layers.Layer):
-            with refusals_name(inside(path, node.operation)):
-                _check_options(node)
     entered = [_enter(*pair, path) for pair in zip(graph.inputs, given, strict=True)]
+    return _trace_graph(graph, entered, path)
+
+
+def _trace_own_call(layer: Any, arguments: tuple, path: str) -> Any:
+    sources = _tracing.signals_in(arguments)
+    _check_types(layer, sources)
+    graph = _tracing.traced(layer, arguments)
+    entered = [cast(x, _tracing.input_dtype(layer, x), path, is_traced=True) for x in sources]
+    with _reading.changed(is_inside_trace=True):
+        return _trace_graph(graph, entered, path)
+
+
+def _trace_graph(graph: Any, entered: list[Signal], path: str) -> Any:
+    faults, refused = Faults(), set()
+    # These come first: a mask is made of bare operations, but a layer is the one to name.
+    for call in _graph.calls(graph):
+        if isinstance(call.operation, layers.Layer):
+            refused.add(id(call.outputs[0]))
+            with faults.of(inside(path, call.operation)):
+                _check_options(call)
+                refused.remove(id(call.outputs[0]))
+
+    def apply(call: _graph.Call, known: dict[int, Signal]) -> list[Signal]:
+        if id(call.outputs[0]) not in refused:
+            with faults.of(inside(path, call.operation)):
+                return _trace_call(call.filled(lambda x: known[id(x)]), path)
+        # These stand in for its outputs, so that the walk can find the other faults.
+        return [Signal(_sizes.from_keras(y.shape), "float32") for y in call.outputs]
+
     known = _graph.run(graph, entered, apply)
+    if faults.found and not _is_lowering():
+        _add_missing_gains(faults, known.values())
+    faults.raise_any()
     return keras.tree.map_structure(lambda x: known[id(x)], graph.output)
+
+
+def _add_missing_gains(faults: Faults, signals: Iterable[Signal]) -> None:
+    for signal in in_order(list(signals)):
+        *others, last = _reading.current().norms
+        for norm in others:
+            with contextlib.suppress(NoBound, Refusal):
+                signal.gains(norm)
+                break
+        else:
+            with faults.of(signal.path):
+                signal.gains(last)
+
+
+def _trace_call(call: _graph.Call, path: str) -> list[Signal]:
+    if isinstance(call.operation, layers.Layer):
+        found = trace(call.operation, call.args[0], path, call)
+    else:
+        found = operate(trace, call, inside(path, call.operation))
+    if len(outputs := keras.tree.flatten(found)) != len(call.outputs):
+        raise NoBound(f"it has {len(outputs)} outputs, and Keras expects another number")
+    return outputs
 
 
 def _enter(tensor: Any, source: Signal, path: str) -> Signal:
@@ -189,7 +260,7 @@ def _enter(tensor: Any, source: Signal, path: str) -> Signal:
 def _trace_layer(layer: Any, inputs: Any, path: str, run: Callable) -> Any:
     kind, dtype = _graph.library_class(layer), layer.compute_dtype
     if kind is None:
-        raise _not_covered()
+        raise _not_covered(layer)
     if has_certificate(layer):
         return certified(trace, layer, inputs, path, run)
     if kind is layers.Activation:
@@ -200,6 +271,8 @@ def _trace_layer(layer: Any, inputs: Any, path: str, run: Callable) -> Any:
         return _activate(
             layer.activation, RULES[kind].apply(layer, inputs, path, linear, dtype), path
         )
+    if _image_rules.covers(layer, kind):
+        return _image_rules.apply(layer, inputs, path, run)
     if kind in RULES:
         return RULES[kind].apply(layer, inputs, path, run, dtype)
     if kind in _merge_rules.KINDS or (kind is layers.Multiply and _is_lowering()):
@@ -212,7 +285,7 @@ def _trace_layer(layer: Any, inputs: Any, path: str, run: Callable) -> Any:
         return _recurrent_rules.as_one_step(trace, layer.cells, only_signal(inputs, 1), path)
     if isinstance(layer, layers.RNN):
         return _recurrent_rules.over_time(trace, layer, only_signal(inputs, 2), path, run)
-    raise _not_covered()
+    raise _not_covered(layer)
 
 
 def _without_activation(layer: Any, x: Any) -> Any:
@@ -229,4 +302,9 @@ def _activate(activation: Any, inputs: Any, path: str) -> Any:
     if activation is None or builtin_name(activation) == "linear":
         return inputs
     dtype = only_signal(inputs).dtype
+    if builtin_name(activation) is None:
+        function = layers.Lambda(lambda x: activation(x), dtype=dtype, name="activation")
+        # A lowering can still run an activation that it cannot trace.
+        with contextlib.suppress(*[Refusal] * _is_lowering()):
+            return trace(function, inputs, path)
     return _elementwise_rules.ACTIVATION.apply(activation, inputs, path, activation, dtype)

@@ -159,6 +159,7 @@ def attack_radii(model, rng, threshold):
 
 if __name__ == "__main__":
     first, count = map(int, sys.argv[1:])
+    keras.config.disable_traceback_filtering()
     tally = collections.Counter()
     for seed in range(first, first + count):
         try:

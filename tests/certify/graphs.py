@@ -13,6 +13,7 @@ from keras import ops
 
 import keras_robust as kr
 from keras_robust.layers.recurrent._delay import Delay
+from tests.certify.operations import AUGMENTATIONS, EVERYDAY, MERGES, OPERATIONS
 
 ACTIVATIONS = [None, None, "relu", "tanh", "sigmoid", "gelu", "selu", "softmax", "softplus", "silu"]
 
@@ -28,6 +29,38 @@ class Stretch(L.Layer):
 
     def call(self, x):
         return 2 * x[:, :: self.step]
+
+
+class Wired:
+    """A `call` of one's own, over some layers. The last few wirings lie to a trace."""
+
+    def __init__(self, first, second, wiring, **kwargs):
+        super().__init__(**kwargs)
+        self.first, self.second, self.wiring = first, second, wiring
+
+    def call(self, x, training=None):
+        h, is_traced = self.first(x), isinstance(x, keras.KerasTensor)
+        if self.wiring == "skip":
+            return x - 2 * self.second(h)
+        if self.wiring == "flat":
+            return self.second(ops.reshape(h, (ops.shape(h)[0], -1)))
+        if self.wiring == "training":
+            return self.second(100 * h if training else h)
+        if self.wiring == "traced":
+            return self.second(h) * (1 if is_traced else 9)
+        if self.wiring == "values":
+            return self.second(h) * (9 if not is_traced and ops.max(ops.abs(x)) > 3 else 1)
+        if self.wiring == "batch":
+            return self.second(h) * (30 / x.shape[0])
+        return self.second(h)
+
+
+class WiredLayer(Wired, L.Layer):
+    pass
+
+
+class WiredModel(Wired, keras.Model):
+    pass
 
 
 class Generator:
@@ -86,6 +119,34 @@ class Generator:
         source, constant = keras.Input(x.shape[1:]), np.float32(self.array(x, low=0.3))
         operation = self.pick(ops.add, ops.subtract, ops.multiply, ops.divide, lambda a, b: -source)
         return keras.Model(source, operation(*self.pick((source, constant), (constant, source))))
+
+    def operation(self, x):
+        """A function of one tensor, from `keras.ops`."""
+        everyday = self.pick(EVERYDAY, EVERYDAY, OPERATIONS)
+        return OPERATIONS[self.pick(*everyday)](self, x)
+
+    def subclass(self, x):
+        first = self.layer(x)
+        wiring = self.pick(*["chain", "skip", "flat", "training"] * 3, "traced", "values", "batch")
+        second = self.dense(x.shape[-1], None) if wiring != "chain" else self.layer(first(x))
+        return self.pick(WiredLayer, WiredModel)(first, second, wiring)
+
+    def augmentation(self):
+        name = self.pick(*AUGMENTATIONS)
+        return getattr(L, name)(*AUGMENTATIONS[name])
+
+    def resizing(self, order):
+        height, width = self.counts(1, 6, 2)
+        method = self.pick("bilinear", "bilinear", "nearest", "bicubic")
+        fit = self.pick({}, {"crop_to_aspect_ratio": True}, {"pad_to_aspect_ratio": True})
+        fit = fit | {"antialias": self.pick(False, False, True), "fill_value": self.pick(0.0, 2.0)}
+        return self.pick(
+            lambda: L.Resizing(height, width, method, **fit, **order),
+            lambda: L.CenterCrop(height, width, **order),
+            lambda: L.UpSampling2D(self.counts(1, 3, 2), interpolation=method, **order),
+            self.augmentation,
+            lambda: L.Pipeline([self.augmentation(), L.Rescaling(2.0)]),
+        )()
 
     def quantized(self, width):
         layer = self.dense()
@@ -148,6 +209,12 @@ class Generator:
             lambda: self.quantized(width),
             lambda: Stretch(self.pick(1, 1, 2)),
             lambda: self.pick(*self.ours(width))(),
+            lambda: L.Lambda(self.operation(x)),
+            lambda: self.dense(activation=self.operation(x)),
+            lambda: self.subclass(x),
+            lambda: self.pick(
+                L.SpectralNormalization(self.dense()), getattr(L, "TernaryDense", L.Dense)(2)
+            ),
         ]
 
     def ours(self, width):
@@ -191,6 +258,10 @@ class Generator:
             lambda: kind("Cropping")(ends(), **options),
             lambda: kind("UpSampling")(self.counts(1, 2, n) if n > 1 else 2, **options),
             lambda: kind("SpatialDropout")(0.5),
+            lambda: kind("AdaptiveAveragePooling", "AdaptiveMaxPooling")(
+                self.counts(1, 4, n), **order
+            ),
+            *[lambda: self.resizing(order)] * (4 if n == 2 else 0),
             lambda: getattr(kr, f"SandwichConv{min(n, 2)}D")(
                 self.count(1, 3),
                 self.count(1, 3),
@@ -273,14 +344,37 @@ class Generator:
         is_keyed = isinstance(structure, dict) or self.rng.random() < 0.2
         return model, self.arrange(given, keys, dicts if is_keyed else (list, tuple))
 
+    def residual(self, x):
+        """A block whose branches cancel in part, so that its gain is far below their sum."""
+        width, scale = x.shape[-1], self.pick(0.5, 1.0, 2.0, 3.0, -1.0)
+        kernel = self.rng.normal(size=(width, self.count(1, 4)))
+        kernel /= np.linalg.norm(kernel, 2)
+        starts = [keras.initializers.Constant(K.tolist()) for K in (kernel, scale * kernel.T)]
+        activation = self.pick("relu", "tanh", "selu", "sigmoid", "gelu", ops.abs)
+        branch = [
+            L.Dense(kernel.shape[1], activation, kernel_initializer=starts[0]),
+            self.pick(L.Identity(), L.Identity(), L.Rescaling(-1.0), L.LeakyReLU(2.0)),
+            L.Dense(width, self.pick(None, None, "relu"), kernel_initializer=starts[1]),
+        ]
+        branch = self.pick(*[keras.Sequential(branch)] * 3, kr.LBDNLayer([3, 2], width))
+        skip = self.pick(L.Identity(), L.Identity(), self.dense(width))
+        merge = self.pick(L.Subtract, L.Subtract, L.Add, L.Average)()
+        return lambda x: merge([skip(x), branch(x)])
+
     def step(self, tensors, depth):
         """A layer, and what to call it on."""
         x, other = self.pick(tensors[-1], tensors[-1], self.pick(*tensors)), self.pick(*tensors)
         move = self.pick(
-            *["layer"] * 5, *["merge"] * 3, "shared", "structure", "nested", "operator", "mlp"
+            *["layer"] * 6,
+            *["merge", "bare"] * 3,
+            *("shared", "structure", "nested", "operator", "mlp", "residual"),
         )
+        if move == "bare":
+            return self.operation(x), x
+        if move == "residual":
+            return self.residual(x), x
         if move == "operator":
-            return lambda pair: self.pick(ops.add, ops.subtract)(*pair), [x, other]
+            return self.pick(*MERGES.values())(self, x), [x, other]
         if move == "mlp":
             between = self.pick(
                 L.Rescaling(self.array(x)), L.LeakyReLU(2.0), L.BatchNormalization(), L.Identity()
@@ -290,7 +384,8 @@ class Generator:
             ), x
         if move == "merge":
             kind = self.pick(
-                L.Add, L.Add, L.Subtract, L.Average, lambda: L.Concatenate(self.axis(x))
+                *(L.Add, L.Add, L.Subtract, L.Average, L.Maximum, L.Minimum),
+                lambda: L.Concatenate(self.axis(x)),
             )
             return kind(), self.pick([x, other], [other, x], (x, other, self.pick(*tensors)))
         if move == "shared" and self.used:

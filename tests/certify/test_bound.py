@@ -47,6 +47,18 @@ def batch_norm():
         (lambda: layers.AveragePooling2D(2, 2, "same", "channels_first"), (1, 3, 3)),
         (lambda: layers.GlobalAveragePooling2D(), (2, 3, 2)),
         (lambda: layers.UpSampling2D((2, 3)), (2, 2, 1)),
+        (lambda: layers.UpSampling2D((2, 3), interpolation="bilinear"), (3, 2, 2)),
+        (lambda: layers.Resizing(3, 7), (5, 4, 2)),
+        (lambda: layers.Resizing(4, 4, pad_to_aspect_ratio=True, fill_value=255.0), (3, 6, 1)),
+        (lambda: layers.CenterCrop(2, 3), (5, 4, 2)),
+        (lambda: layers.CenterCrop(6, 6), (3, 4, 1)),
+        (lambda: layers.AdaptiveAveragePooling2D((2, 3)), (5, 4, 1)),
+        (lambda: layers.SpectralNormalization(layers.Dense(3)), (4,)),
+        (lambda: layers.Lambda(lambda x: keras.ops.matmul(x, normal(4, 3))), (2, 4)),
+        (lambda: layers.Lambda(lambda x: keras.ops.cumsum(x, 1)), (5, 2)),
+        (lambda: layers.Lambda(lambda x: keras.ops.sum(x, (1, 2))), (5, 2)),
+        (lambda: layers.Lambda(lambda x: keras.ops.mean(x[:, 1:], 1)), (5, 2)),
+        (lambda: layers.Lambda(lambda x: keras.ops.pad(x, [(0, 0), (2, 2)], "reflect")), (3,)),
     ],
 )
 def test_linear_layers_get_their_exact_norm(layer, shape):
@@ -122,21 +134,21 @@ class Sine(layers.Layer):
         return 3
 
 
-class LoudSine(Sine):
+class SquaredSine(Sine):
     def call(self, inputs):
-        return 10 * super().call(inputs)
+        return super().call(inputs * inputs)
 
 
 @pytest.mark.parametrize(
     ("layer", "reason"),
     [
-        (lambda **k: layers.Lambda(lambda x: x, **k), "not one that is covered"),
+        (lambda **k: layers.Lambda(lambda x: x * x, **k), "slope has no bound"),
         (lambda **k: Loud(2, **k), "not one that is covered"),
-        (LoudSine, "not one that is covered"),
+        (SquaredSine, "slope has no bound"),
         (layers.Masking, "not one that is covered"),
         (lambda **k: layers.GRU(2, **k), "not one that is covered"),
         (lambda **k: layers.Activation("exponential", **k), "its activation"),
-        (lambda **k: layers.Dense(2, lambda x: x, **k), "its activation"),
+        (lambda **k: layers.Dense(2, lambda x: x**2, **k), "slope has no bound"),
         (lambda **k: layers.ReLU(threshold=1, **k), "discontinuous"),
         (lambda **k: layers.Softmax(axis=0, **k), "batch axis"),
         (lambda **k: layers.Rescaling(np.nan, **k), "not finite"),
@@ -185,6 +197,73 @@ def test_refuses_unbuilt_models_and_broken_weights():
         layer.weights[-1].assign([np.nan, 0])
         with pytest.raises(ValueError, match="finite"):
             kr.lipschitz_bound(layer)
+
+
+def test_a_refusal_lists_every_layer_at_fault():
+    inner = sequential((4, 2), layers.GRU(2, return_sequences=True, name="second"), ren())
+    model = sequential(
+        (4, 2),
+        layers.LayerNormalization(name="first"),
+        layers.Dense(2, name="innocent"),
+        inner,
+        kr.REN(2, 2, 2, name="third"),
+        layers.Lambda(keras.ops.square, name="fourth"),
+    )
+    only_gains = sequential((2,), *(layers.Activation("exponential", name=n) for n in "ab"))
+    for culprits, names in ((model, ["first", "second", "third", "fourth"]), (only_gains, "ab")):
+        with pytest.raises(ValueError) as error:
+            kr.lipschitz_bound(culprits)
+        assert len(str(error.value).splitlines()) == len(names)
+        assert all(f"'{name}'" in str(error.value) for name in names)
+
+
+@pytest.mark.parametrize(
+    ("connect", "bound"),
+    [
+        (lambda x: x[:, -1], 1),
+        (lambda x: x[:, 1:] - x[:, :-1], 2),
+        (lambda x: x + keras.ops.flip(x, 1), 2),
+        (lambda x: keras.ops.mean(x, (1, 2)), 0.5),
+        (lambda x: keras.ops.sum(x, 2), 2),
+        (lambda x: keras.ops.matmul(x, 3 * np.eye(4, dtype="float32")), 3),
+        (lambda x: layers.AdaptiveAveragePooling1D(9)(x), 3),
+        (lambda x: keras.ops.sum(x, 1), None),
+        (lambda x: keras.ops.sum(x[:, ::200], 1), None),
+        (lambda x: keras.ops.cumsum(x, 1), None),
+        (lambda x: x - x[:, -1:], None),
+    ],
+)
+def test_operations_along_an_unknown_length(connect, bound):
+    if bound is not None:
+        assert bound_of((None, 4), connect) == pytest.approx(bound)
+        return
+    with pytest.raises(ValueError, match="unknown size"):
+        bound_of((None, 4), connect)
+
+
+@pytest.mark.parametrize(
+    "connect",
+    [
+        layers.Lambda(lambda x: x[:1000]),
+        lambda x: keras.ops.roll(x, 30, 0),
+        lambda x: keras.ops.mean(x),
+        lambda x: keras.ops.sort(x, 0),
+        lambda x: keras.ops.reshape(x, (-1, 2)),
+        lambda x: keras.ops.transpose(x, (1, 0, 2)),
+        lambda x: keras.ops.squeeze(x[:, :1]),
+        lambda x: keras.ops.einsum("btf,fg->tg", x, np.eye(2, dtype="float32")),
+        lambda x: keras.ops.tile(x, (2, 1, 1)),
+        lambda x: keras.ops.pad(x, [(1, 0), (0, 0), (0, 0)]),
+        lambda x: layers.Resizing(2, 2)(x),
+    ],
+)
+def test_operations_that_mix_samples_are_refused(connect):
+    with pytest.raises(ValueError, match="batch axis"):
+        bound_of((3, 2), connect)
+
+
+def test_a_large_image_is_resized_one_axis_at_a_time():
+    assert bound_of((480, 640, 3), layers.Resizing(240, 320)) == pytest.approx(0.5)
 
 
 def test_declared_bounds():
@@ -320,11 +399,10 @@ def test_a_tiny_gain_never_underflows_to_zero():
     assert bound_of((1,), layers.Rescaling(1e-200)) >= 1e-200
 
 
-def test_a_method_replaced_on_one_layer_is_refused():
+def test_a_method_replaced_on_one_layer_counts():
     add = layers.Add()
     add._merge_function = lambda inputs: 10 * inputs[0]
-    with pytest.raises(ValueError, match="not one that is covered"):
-        bound_of((1,), lambda x: add([x, x]))
+    assert bound_of((1,), lambda x: add([x, x])) == 10
 
 
 @only_on("torch", reason="only torch has hooks")

@@ -51,7 +51,7 @@ def test_several_inputs():
 
 def test_refuses():
     with pytest.raises(ValueError, match="No Lipschitz bound"):
-        kr.certified_radius(sequential((2,), layers.Lambda(lambda x: x)), normal(1, 2))
+        kr.certified_radius(sequential((2,), layers.Lambda(lambda x: x * x)), normal(1, 2))
     with pytest.raises(ValueError, match=r"\(batch, classes\)"):
         kr.certified_radius(sequential((3, 2), layers.Dense(2)), normal(1, 3, 2))
     with pytest.raises(ValueError, match=r"x.shape=\(1, 2, 2\)"):

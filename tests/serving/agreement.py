@@ -1,4 +1,4 @@
-"""Checks that Keras, `to_numpy`, CasADi and compiled C agree on generated models.
+"""Checks that Keras, `to_explicit`, `to_numpy`, CasADi and compiled C agree on generated models.
 
 `python -m tests.serving.agreement FIRST COUNT` checks that many.
 """
@@ -14,7 +14,7 @@ import keras
 import numpy as np
 
 import keras_robust as kr
-from tests.certify.attacks import at_several_sizes
+from tests.certify.attacks import Sampled, at_several_sizes
 from tests.certify.graphs import Generator
 from tests.serving.test_export_c import COMPILER
 
@@ -67,25 +67,32 @@ def check_steps(run, function, rows, expected, slack, folder):
 
 
 def check(seed, folder):
-    """Says whether the model "agrees", "steps" too, was "refused", or is "unusable" in Keras."""
     generator = Generator(seed)
-    model, _ = generator.model(seed % 3 == 0)
+    return check_model(generator.model(seed % 3 == 0)[0], generator.rng, folder)
+
+
+def check_model(model, rng, folder):
+    """Says whether the model "agrees", "steps" too, was "refused", or is "unusable" in Keras."""
     try:
         run = kr.to_numpy(model)
     except ValueError as error:
         assert str(error).startswith("Cannot run in NumPy '"), error
         return "refused"
-    if (function := next(at_several_sizes(model, generator.rng), None)) is None:
+    if (function := next(at_several_sizes(model, rng), None)) is None:
         return "unusable"
-    rows = function.points(generator.rng)
+    rows = function.points(rng)
     expected = function(rows)
     # Rounding is judged against how far the outputs move when the inputs are rounded.
-    nudged = function(
-        rows * (1 + 1e-6 * generator.rng.choice([-1, 1], rows.shape) * ~function.whole)
-    )
+    nudged = function(rows * (1 + 1e-6 * rng.choice([-1, 1], rows.shape) * ~function.whole))
     slack = 1e-4 * (1 + abs(np.nan_to_num(expected)).max(1, keepdims=True))
     slack = slack + 10 * np.nan_to_num(abs(nudged - expected))
     require_close(as_rows(run(function.inputs(rows)), len(rows)), expected, slack, "NumPy")
+    try:
+        served = Sampled(kr.to_explicit(model), function.shapes)
+    except ValueError as error:
+        assert "Keras cannot" in str(error), error
+    else:
+        require_close(served(rows), expected, slack, "served")
     shapes = function.shapes if len(function.shapes) > 1 else function.shapes[0]
     in_casadi = kr.to_casadi(model, input_shape=shapes)(rows.T.astype(float)).full().T
     require_close(in_casadi, expected, slack, "CasADi")

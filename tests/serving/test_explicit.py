@@ -85,9 +85,9 @@ def test_refuses_what_it_cannot_convert():
             self.inner = kr.SandwichDense(2)
 
         def call(self, x):
-            return self.inner(x)
+            return self.inner(x) * len(x.shape if keras.ops.is_tensor(x) else [])
 
-    with pytest.raises(ValueError, match="'culprit'.*its own `call`"):
+    with pytest.raises(ValueError, match="'culprit'.*differs from its real call"):
         kr.to_explicit(sequential((2,), Custom()))
     with pytest.raises(ValueError, match="no weights yet"):
         kr.to_explicit(kr.REN(1, 1))

@@ -78,6 +78,20 @@ class Product(Elementwise):
 
 
 @operation
+class Extreme(Elementwise):
+    """The larger of two sources, or the smaller. It is NaN if either is."""
+
+    is_affine = False
+
+    is_larger: bool
+
+    def formula(self, m: Algebra, *operands: Any) -> Any:
+        a, b = operands
+        if_rising, if_falling = (b, a) if self.is_larger else (a, b)
+        return m.select(a, b, if_rising, m.select(b, a, if_falling, a + b))
+
+
+@operation
 class Map(Elementwise):
     """One of the `FORMULAS`, such as an activation."""
 

@@ -21,13 +21,20 @@ class Algebra(NamedTuple):
     sqrt: Callable
     tanh: Callable
     erf: Callable
+    sin: Callable
+    cos: Callable
+    atan: Callable
+    asinh: Callable
 
 
 def _select(a: Any, b: Any, x: Any, y: Any) -> np.ndarray:
     return np.where(np.real(a) <= np.real(b), x, y)
 
 
-NUMPY = Algebra(_select, np.exp, np.expm1, np.log1p, np.sqrt, np.tanh, scipy.special.erf)
+NUMPY = Algebra(
+    *(_select, np.exp, np.expm1, np.log1p, np.sqrt, np.tanh, scipy.special.erf),
+    *(np.sin, np.cos, np.arctan, np.arcsinh),
+)
 
 # NaN fails every test, so each formula has its operand in the last branch, and passes NaN on.
 
@@ -46,6 +53,22 @@ def _clip(m: Algebra, v: Any, low: Any, high: Any) -> Any:
 
 def _elu(m: Algebra, v: Any, alpha: Any = 1.0) -> Any:
     return m.select(v, 0, alpha * m.expm1(m.select(v, 0, v, 0)), v)
+
+
+def _celu(m: Algebra, v: Any, alpha: Any = 1.0) -> Any:
+    return m.select(v, 0, _elu(m, v / alpha, alpha), v)
+
+
+def _soft_shrink(m: Algebra, v: Any, threshold: Any = 0.5) -> Any:
+    return v - _clip(m, v, -threshold, threshold)
+
+
+def _squareplus(m: Algebra, v: Any, b: Any = 4) -> Any:
+    return (v + m.sqrt(v * v + b)) / 2
+
+
+def _gelu_by_tanh(m: Algebra, v: Any) -> Any:
+    return v * (1 + m.tanh(math.sqrt(2 / math.pi) * (v + 0.044715 * v * v * v))) / 2
 
 
 def _leaky_relu(m: Algebra, v: Any, slope: Any = 0.2) -> Any:
@@ -72,7 +95,7 @@ def _fraction(m: Algebra, v: Any, most: Any) -> Any:
 
 # Keras's activations, by their own names.
 ACTIVATIONS: dict[str, Callable] = {
-    "celu": _elu,
+    "celu": _celu,
     "elu": _elu,
     "exponential": lambda m, v: m.exp(v),
     "gelu": lambda m, v: v * (1 + m.erf(v * math.sqrt(0.5))) / 2,
@@ -88,19 +111,29 @@ ACTIVATIONS: dict[str, Callable] = {
     "selu": lambda m, v: 1.0507009873554805 * _elu(m, v, 1.6732632423543773),
     "sigmoid": _sigmoid,
     "silu": lambda m, v: v * _sigmoid(m, v),
-    "soft_shrink": lambda m, v: v - _clip(m, v, -0.5, 0.5),
+    "soft_shrink": _soft_shrink,
     "softplus": _softplus,
     "softsign": lambda m, v: v / (1 + _abs(m, v)),
     "sparse_plus": lambda m, v: m.select(v, -1, 0, m.select(v, 1, (v + 1) * (v + 1) / 4, v)),
     "sparse_sigmoid": lambda m, v: _clip(m, (v + 1) / 2, 0, 1),
-    "squareplus": lambda m, v: (v + m.sqrt(v * v + 4)) / 2,
+    "squareplus": _squareplus,
     "tanh": lambda m, v: m.tanh(v),
     "tanh_shrink": lambda m, v: v - m.tanh(v),
 }
 FORMULAS: dict[str, Callable] = ACTIVATIONS | {
+    "abs": _abs,
+    "asinh": lambda m, v: m.asinh(v),
+    "at_least": lambda m, v, low: m.select(v, low, low, v),
+    "at_most": lambda m, v, high: m.select(high, v, high, v),
+    "atan": lambda m, v: m.atan(v),
     "between": lambda m, v, low, high: m.select(low, v, m.select(v, high, 1, 0), 0),
     "between_or_zero": lambda m, v, low, high: m.select(low, v, m.select(v, high, v, 0), 0),
     "clip": _clip,
     "capped_relu": lambda m, v, slope, top: m.select(v, 0, slope * v, m.select(top, v, top, v)),
+    "cos": lambda m, v: m.cos(v),
+    "erf": lambda m, v: m.erf(v),
     "fraction": _fraction,
+    "gelu_by_tanh": _gelu_by_tanh,
+    "sin": lambda m, v: m.sin(v),
+    "sqrt": lambda m, v: m.sqrt(v),
 }

@@ -1,6 +1,7 @@
 """Operations that only move, copy or drop elements."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -110,6 +111,34 @@ class Repeat(Operation):
 
 
 @operation
+class Gather(Operation):
+    """Picks these elements of the last axis."""
+
+    indices: np.ndarray
+
+    @property
+    def rank(self) -> int:
+        return 1
+
+    def __call__(self, *arrays: Any) -> np.ndarray:
+        return arrays[0][..., self.indices]
+
+
+@operation
+class Sort(Operation):
+    """Along the last axis, the least first and NaN last."""
+
+    is_affine = False
+
+    @property
+    def rank(self) -> int:
+        return 1
+
+    def __call__(self, *arrays: Any) -> np.ndarray:
+        return np.sort(arrays[0])
+
+
+@operation
 class Concatenate(Operation):
     axis: int  # Counted from the end.
 
@@ -119,6 +148,24 @@ class Concatenate(Operation):
 
     def __call__(self, *arrays: Any) -> np.ndarray:
         return np.concatenate(arrays, self.axis)
+
+
+def transposing(order: Sequence[int]) -> list[Operation]:
+    """Leading axes that stay in place are left out, since one of them may be time."""
+    first = next((k for k, axis in enumerate(order) if axis != k), None)
+    return [] if first is None else [Transpose(tuple(axis - first for axis in order[first:]))]
+
+
+def slicing(parts: Sequence[slice | int]) -> list[Operation]:
+    """Likewise, leading axes that are taken whole are left out."""
+    first = next((k for k, part in enumerate(parts) if part != slice(None)), None)
+    return [] if first is None else [Slice(tuple(parts[first:]))]
+
+
+def along(axis: int, rank: int, *operations: Operation) -> list[Operation]:
+    """Operations on the last axis, for another."""
+    order = [*(k for k in range(rank) if k != axis), axis]
+    return [*transposing(order), *operations, *transposing(np.argsort(order).tolist())]
 
 
 def channels_last(rank: int) -> Transpose:

@@ -151,6 +151,13 @@ class Mean(OverAxes):
         return arrays[0].mean(self.axes, keepdims=True)
 
 
+class Total(OverAxes):
+    """The axes stay, with size 1."""
+
+    def __call__(self, *arrays: Any) -> np.ndarray:
+        return arrays[0].sum(self.axes, keepdims=True)
+
+
 class Largest(OverAxes):
     """The axes stay, with size 1."""
 

@@ -1,22 +1,26 @@
 """Rules for Keras's activations, and for its layers that scale each element."""
 
 import itertools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
 import numpy as np
 from keras import layers
 
+from keras_robust.numerics import _sizes
 from keras_robust.numerics._activations import SLOPE_RESTRICTED, builtin_name
 from keras_robust.numerics._linalg import machine_epsilon, to_float64
-from keras_robust.numerics._sizes import Shape
-from keras_robust.program._builder import elementwise
+from keras_robust.numerics._sizes import Shape, Size
+from keras_robust.program._builder import elementwise, leaky_map
 from keras_robust.program._reading import as_stored
 from keras_robust.program._signal import Link, NoBound, Role, Slopes, no_gain
 from keras_robust.program.operations._base import Operation
 from keras_robust.program.operations._elementwise import Map, Scale
+from keras_robust.program.operations._formulas import ACTIVATIONS
 from keras_robust.program.operations._products import Softmax, Sparsemax
+from keras_robust.program.operations._slopes import Slope, slope_of
 from keras_robust.program.rules._rule import (
     Rule,
     axes_within_sample,
@@ -25,19 +29,10 @@ from keras_robust.program.rules._rule import (
     require_finite,
 )
 
-# Largest slopes, rounded up.
-_ACTIVATION_GAINS = dict.fromkeys(SLOPE_RESTRICTED, 1.0) | {
-    "gelu": 1.129,
-    "hard_sigmoid": 1 / 6,
-    "hard_silu": 1.5,
-    "mish": 1.0885,
-    "selu": 1.7581,
-    "sigmoid": 0.25,
-    "silu": 1.0999,
-    "softmax": 0.5,
-    "sparse_sigmoid": 0.5,
-    "sparsemax": 1.0,
-}
+_SLOPES = {name: slope for name in ACTIVATIONS if (slope := slope_of(Map(name)))}
+# A softmax's Jacobian is symmetric, with absolute row sums of at most ½.
+_ACTIVATION_GAINS = {name: slope.largest for name, slope in _SLOPES.items()}
+_ACTIVATION_GAINS |= {"softmax": 0.5, "sparsemax": 1.0}
 # These are flat, if anywhere, only toward their ends.
 _MONOTONE = SLOPE_RESTRICTED - {"soft_shrink"} | {"selu", "exponential"}
 _OVER_AN_AXIS = ("softmax", "sparsemax", "log_softmax")
@@ -54,9 +49,19 @@ def _no_bound_for(activation: Any) -> NoBound:
     return NoBound(f"no bound is known for its activation, {name!r}")
 
 
+def _log_softmax_gain(sizes: Sequence[Size] | None, norm: float) -> float:
+    """Its Jacobian is I − 1pᵀ, for the softmax p."""
+    if norm == math.inf:
+        return 2.0
+    if sizes is None or not isinstance(count := _sizes.product(*sizes), int):
+        raise NoBound("the gain of its activation grows with an unknown size")
+    return math.sqrt(count) if norm == 2 else max(count - 1.0, 1.0)
+
+
 def _activation_gain(activation: Any, shape: Shape | None, norm: float = 2) -> float:
-    """A softmax's Jacobian is symmetric, with absolute row sums of at most ½."""
     name = builtin_name(activation) or ""
+    if name == "log_softmax":
+        return _log_softmax_gain(shape and shape[-1:], norm)
     if name not in _ACTIVATION_GAINS or (name == "sparsemax" and norm != 2):
         raise _no_bound_for(activation)
     return _ACTIVATION_GAINS[name]
@@ -73,8 +78,8 @@ def _activation_role(activation: Any, shape: Shape | None) -> Role:
 
 
 def _activation_links(activation: Any, shape: Shape | None) -> list[Link] | None:
-    rises = builtin_name(activation) in SLOPE_RESTRICTED | {"selu"}
-    return [Slopes(_activation_gain(activation, shape))] if rises else None
+    slope = _SLOPES.get(builtin_name(activation) or "")
+    return [Slopes(slope.largest)] if slope and slope.rises else None
 
 
 def _activation_operations(activation: Any, shape: Shape) -> list[Operation]:
@@ -182,28 +187,57 @@ def _batch_normalization(layer: Any, shape: Shape | None) -> tuple:
     return tuple(x.reshape(-1, *(1,) * (len(shape) - 1 - axis)) for x in (factor, offset))
 
 
-def _two_slopes(negative_slope: Callable[[Any], Any], **assumptions: Any) -> Rule:
-    def role(layer: Any, shape: Shape | None) -> Role:
-        slope = negative_slope(layer)
-        return Role.MONOTONE if np.ptp(slope) == 0 and np.min(slope) >= 0 else Role.POINTWISE
+def mapping(map_of: Callable[[Any], Map], **assumptions: Any) -> Rule:
+    """A layer that applies one of the formulas, whose parameters broadcast with its input."""
 
-    def slopes(layer: Any, shape: Shape | None) -> tuple:
-        return (np.maximum(1.0, np.abs(negative_slope(layer))),)
+    def slope(layer: Any) -> Slope:
+        require_finite(*map_of(layer).parameters)
+        if (found := slope_of(map_of(layer))) is None:
+            raise NoBound("with these settings, its slope has no known bound")
+        return found
+
+    def arrays(layer: Any, shape: Shape | None) -> tuple:
+        return slope(layer).largest, *map_of(layer).parameters
+
+    def role(layer: Any, shape: Shape | None) -> Role:
+        name, is_uniform = map_of(layer).name, not any(map(np.ptp, map_of(layer).parameters))
+        if slope(layer).rises and is_uniform and name != "soft_shrink":
+            return Role.MONOTONE
+        return Role.MIXES if name in ("sin", "cos") else Role.POINTWISE  # Their range is not read.
 
     def as_links(layer: Any, largest: np.ndarray) -> list[Link] | None:
-        return [Slopes(float(largest.max()))] if np.min(negative_slope(layer)) >= 0 else None
+        return [Slopes(slope(layer).largest)] if slope(layer).rises else None
 
     def operations(layer: Any, shape: Shape) -> list[Operation]:
-        require_finite(slope := negative_slope(layer))
-        return [Map("leaky_relu", (slope,)) if layer.weights else elementwise(layer)]
+        return [map_of(layer)]
 
-    return _scaling(slopes, as_links, role=role, operations=operations, **assumptions)
+    return _scaling(arrays, as_links, role=role, operations=operations, **assumptions)
 
 
-def _relu_slope(layer: Any) -> float:
-    if layer.threshold != 0:
+def relu_map(settings: Any) -> Map:
+    """From a `ReLU` or `LeakyReLU`, as a layer or as an operation."""
+    if getattr(settings, "threshold", 0) != 0:
         raise NoBound("a nonzero `threshold` makes it discontinuous")
-    return layer.negative_slope
+    return leaky_map(settings)
+
+
+def softmax(is_log: bool) -> Rule:
+    """For a layer or an operation with an `axis`."""
+
+    def gain(layer: Any, shape: Shape | None, norm: float) -> float:
+        if not is_log:
+            return _ACTIVATION_GAINS["softmax"]
+        sizes = shape and [shape[axis] for axis in axes_within_sample(layer.axis, shape)]
+        return _log_softmax_gain(sizes, norm)
+
+    def role(layer: Any, shape: Shape | None) -> Role:
+        return _softmax_role(layer.axis, shape, Role.MIXES if is_log else Role.PROBABILITY)
+
+    def operations(layer: Any, shape: Shape) -> list[Operation]:
+        axes = axes_within_sample(layer.axis, shape)
+        return [Softmax(tuple(axis - len(shape) for axis in axes), is_log)]
+
+    return Rule(gain, any_norm=True, role=role, operations=operations)
 
 
 RULES: dict[type, Rule] = {
@@ -212,16 +246,11 @@ RULES: dict[type, Rule] = {
     layers.BatchNormalization: affine(
         _batch_normalization, integers="converts", needs_weights=True
     ),
-    layers.ReLU: _two_slopes(_relu_slope),
-    layers.LeakyReLU: _two_slopes(lambda layer: layer.negative_slope),
-    layers.ELU: _two_slopes(lambda layer: layer.alpha),
-    layers.PReLU: _two_slopes(lambda layer: to_float64(layer.alpha), needs_weights=True),
-    layers.Softmax: Rule(
-        lambda layer, shape, norm: _ACTIVATION_GAINS["softmax"],
-        any_norm=True,
-        role=lambda layer, shape: _softmax_role(layer.axis, shape),
-        operations=lambda layer, shape: [
-            Softmax(tuple(axis - len(shape) for axis in axes_within_sample(layer.axis, shape)))
-        ],
+    layers.ReLU: mapping(relu_map),
+    layers.LeakyReLU: mapping(relu_map),
+    layers.ELU: mapping(lambda layer: Map("elu", (layer.alpha,))),
+    layers.PReLU: mapping(
+        lambda layer: Map("leaky_relu", (to_float64(layer.alpha),)), needs_weights=True
     ),
+    layers.Softmax: softmax(is_log=False),
 }

@@ -21,7 +21,7 @@ from keras_robust.program.operations._base import Operation
 from keras_robust.program.operations._elementwise import Scale
 from keras_robust.program.operations._moves import Pad, Slice
 from keras_robust.program.operations._products import Affine, Convolution, Einsum
-from keras_robust.program.rules._rule import Rule, require_finite
+from keras_robust.program.rules._rule import MIXES, Rule, require_finite
 from keras_robust.program.rules._shape_rules import image, on_channels_last, spatial
 
 
@@ -67,7 +67,7 @@ def _dense_operations(layer: Any, shape: Shape) -> list[Operation]:
 
 def _dense_shape(layer: Any, shape: Shape) -> Shape:
     if not shape:
-        raise NoBound("it works along the batch axis, so samples affect one another")
+        raise NoBound(MIXES)
     return (*shape[:-1], layer.units)
 
 

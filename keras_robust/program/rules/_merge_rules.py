@@ -1,5 +1,6 @@
 """Rules for Keras's layers that join several tensors."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,26 +12,28 @@ from keras_robust.numerics import _sizes
 from keras_robust.numerics._sizes import Shape
 from keras_robust.program._signal import NoBound, Role, Signal, no_gain
 from keras_robust.program.operations._base import Operation
-from keras_robust.program.operations._elementwise import Product, Sum
+from keras_robust.program.operations._elementwise import Extreme, Product, Sum
 from keras_robust.program.operations._moves import Concatenate, Reshape
 from keras_robust.program.rules._rule import FLOATS, axes_within_sample, broadcast, copies
 
-KINDS = (layers.Add, layers.Subtract, layers.Average, layers.Concatenate)
+_EXTREMES = (layers.Maximum, layers.Minimum)
+KINDS = (layers.Add, layers.Subtract, layers.Average, layers.Concatenate, *_EXTREMES)
+
+
+def _in_rank(builder: Any, sources: Sequence[Signal], values: Sequence[int], rank: int) -> list:
+    """A source of lower rank gets new axes in front."""
+    aligned = []
+    for source, value in zip(sources, values, strict=True):
+        own = len(source.shape or ())
+        aligned.append(builder.chain(value, [Reshape(0, (1,) * (rank - own), own)] * (own < rank)))
+    return aligned
 
 
 def _broadcasting(operation: Operation, sources: Sequence[Signal], rank: int) -> Callable[..., int]:
-    """The `lower` of an elementwise merge. A source of lower rank gets new axes in front."""
-
-    def lower(builder: Any, *values: int) -> int:
-        aligned = []
-        for source, value in zip(sources, values, strict=True):
-            own = len(source.shape or ())
-            aligned.append(
-                builder.chain(value, [Reshape(0, (1,) * (rank - own), own)] * (own < rank))
-            )
-        return builder.apply(operation, *aligned)
-
-    return lower
+    """The `lower` of an elementwise merge."""
+    return lambda builder, *values: builder.apply(
+        operation, *_in_rank(builder, sources, values, rank)
+    )
 
 
 def added(
@@ -47,6 +50,7 @@ def added(
         return [copies(shape, result) ** (1 / norm) / divisor for shape in shapes]
 
     step["lower"] = _broadcasting(Sum(signs, divisor), sources, len(result))
+    step["factors"] = tuple(sign / divisor for sign in signs)
     return Signal(
         result, sources=tuple(sources), gains=gains, adds=True, role=Role.POINTWISE, **step
     )
@@ -59,6 +63,24 @@ def multiplied(
     gains, result = no_gain(reason), broadcast(*shapes)
     step["lower"] = _broadcasting(Product(), sources, len(result))
     return Signal(result, sources=tuple(sources), gains=gains, **step)
+
+
+def extreme(
+    sources: Sequence[Signal], shapes: Sequence[Shape], is_larger: bool, **step: Any
+) -> Signal:
+    """The largest at each element, or the least. It moves no more than one of them does."""
+    result = broadcast(*shapes)
+
+    def gains(norm: float) -> list[float]:
+        return [copies(shape, result) ** (1 / norm) for shape in shapes]
+
+    def lower(builder: Any, *values: int) -> int:
+        aligned = _in_rank(builder, sources, values, len(result))
+        return functools.reduce(functools.partial(builder.apply, Extreme(is_larger)), aligned)
+
+    return Signal(
+        result, sources=tuple(sources), gains=gains, role=Role.SELECTS, lower=lower, **step
+    )
 
 
 def joined(sources: Sequence[Signal], shapes: Sequence[Shape], axis: int, **step: Any) -> Signal:
@@ -104,7 +126,9 @@ def merge(layer: Any, kind: type, inputs: Any, path: str, run: Callable) -> Sign
     if kind is layers.Concatenate:
         return joined(inputs, shapes, *axes_within_sample(layer.axis, shapes[0]), **step)
     if len(integers) > 1 or dtype not in FLOATS:
-        raise NoBound(f"it adds {integers[0]} tensors, which can wrap around")
+        raise NoBound(f"it works on {integers[0]} tensors, which can wrap around")
+    if kind in _EXTREMES:
+        return extreme(inputs, shapes, kind is layers.Maximum, **step)
     if kind is layers.Multiply:
         return multiplied(inputs, shapes, "it multiplies its inputs", **step)
     signs = (1, -1) if kind is layers.Subtract else (1,) * len(inputs)

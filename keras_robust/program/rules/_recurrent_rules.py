@@ -28,7 +28,7 @@ from keras_robust.program._stepping import LAST_STEP
 from keras_robust.program.operations._base import Operation
 from keras_robust.program.operations._moves import Slice
 from keras_robust.program.rules import _merge_rules
-from keras_robust.program.rules._rule import Rule
+from keras_robust.program.rules._rule import MIXES, Rule
 
 _BACKWARDS = Slice((slice(None, None, -1), slice(None)))
 
@@ -45,7 +45,7 @@ def scan(write: Callable[[Builder, int], int], features: Size, path: str) -> Sca
 def at_each_step(trace: Callable, layer: Any, source: Signal, path: str) -> Signal:
     """Inside, each step counts as a sample. Summing their bounds gives the sequence's."""
     if source.shape == ():
-        raise NoBound("it works along the batch axis, so samples affect one another")
+        raise NoBound(MIXES)
     if reason := _graph.changed_by_wrapper(layer):
         raise NoBound(reason)
     steps, rest = (source.shape[0], source.shape[1:]) if source.shape else (None, None)

@@ -10,15 +10,32 @@ import keras
 import numpy as np
 
 from keras_robust.numerics import _sizes
+from keras_robust.numerics._linalg import machine_epsilon
 from keras_robust.numerics._sizes import Shape
-from keras_robust.program._signal import Dynamics, Link, NoBound, Role, Signal, Taps
+from keras_robust.program._signal import Dynamics, Link, NoBound, Role, Signal, Taps, applying
 from keras_robust.program.operations._base import Operation
 
 FLOATS = ("float16", "bfloat16", "float32", "float64")
+MIXES = "it works along the batch axis, so samples affect one another"
+UNKNOWN_SIZE = "it works along an axis of unknown size. Give the model's input that size"
 
 
 def is_integer(dtype: str) -> bool:
     return dtype == "bool" or dtype.startswith(("int", "uint"))
+
+
+def coarsest(*dtypes: str) -> str:
+    """Of the floats among them. If there are none, their common integer type."""
+    floats = [dtype for dtype in dtypes if dtype in FLOATS]
+    return max(floats, key=machine_epsilon) if floats else str(np.result_type(*dtypes))
+
+
+def cast(source: Signal, dtype: str, path: str, is_traced: bool = False) -> Signal:
+    def run(x: Any) -> Any:
+        return keras.ops.cast(x, dtype)
+
+    options: dict[str, Any] = {"links": list, "lower": applying(), "is_traced": is_traced}
+    return Signal(source.shape, dtype, path, (source,), run, role=Role.MOVES, **options)
 
 
 def require_finite(*arrays: Any) -> None:
@@ -31,7 +48,7 @@ def axes_within_sample(axis: Any, shape: Shape | None) -> list[int]:
     axes = [0] if axis is None else [int(a) for a in np.atleast_1d(axis)]
     rank = 1 if shape is None else len(shape)
     if any(a == 0 or a < -rank for a in axes):
-        raise NoBound("it works along the batch axis, so samples affect one another")
+        raise NoBound(MIXES)
     return [a - 1 if a > 0 else a + rank for a in axes]
 
 

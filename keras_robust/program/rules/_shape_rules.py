@@ -56,7 +56,6 @@ def _cropping(layer: Any, shape: Shape) -> list[Operation]:
 
 
 def _repeating(layer: Any, shape: Shape) -> list[Operation]:
-    _up_sampling(layer, shape)  # It refuses other interpolations.
     return [moves.Repeat(image(layer, np.ravel(layer.size).tolist(), 1))]
 
 
@@ -173,8 +172,6 @@ def _global_average(layer: Any, shape: Shape | None) -> float:
 
 
 def _up_sampling(layer: Any, shape: Shape | None) -> float:
-    if getattr(layer, "interpolation", "nearest") != "nearest":
-        raise NoBound("only nearest-neighbour interpolation is covered")
     return math.sqrt(np.prod(layer.size))
 
 

@@ -157,7 +157,7 @@ class Files:
 
     def _memory(self) -> list[str]:
         size = self._numbers.dtype.itemsize
-        flash, stack = size * self._constants.count, size * self._stack
+        flash, stack = self._constants.bytes, size * self._stack
         static, state = size * self._scratch, size * self._state
         self._macros |= {"FLASH_BYTES": flash, "RAM_BYTES": static + stack + state}
         lines = [

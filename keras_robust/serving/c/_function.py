@@ -68,18 +68,25 @@ class Constants:
     """The arrays of a source file. Equal ones are stored once."""
 
     def __init__(self, numbers: Numbers) -> None:
-        self.numbers, self.texts, self.count = numbers, list[str](), 0
-        self._names: dict[bytes, str] = {}
+        self.numbers, self.texts, self.bytes = numbers, list[str](), 0
+        self._names: dict[tuple[str, bytes], str] = {}
+
+    def _add(self, array: np.ndarray, kind: str, size: int, literals: Callable) -> Array:
+        key = kind, np.asarray(array, "float64").tobytes()
+        if array.size and key not in self._names:
+            self._names[key] = name = f"weights{len(self._names)}"
+            texts = literals(array)
+            rows = (", ".join(texts[k : k + 6]) for k in range(0, len(texts), 6))
+            count, lines = " * ".join(map(str, array.shape or [1])), ",\n    ".join(rows)
+            self.texts.append(f"static const {kind} {name}[{count}] ALIGNED = {{\n    {lines}\n}};")
+            self.bytes += size * array.size
+        return Array.of(self._names[key] if array.size else "", array.shape)
 
     def add(self, array: np.ndarray) -> Array:
-        if array.size and (key := np.asarray(array, "float64").tobytes()) not in self._names:
-            self._names[key] = name = f"weights{len(self._names)}"
-            texts = self.numbers.literals(array)
-            rows = (", ".join(texts[k : k + 6]) for k in range(0, len(texts), 6))
-            size, lines = " * ".join(map(str, array.shape or [1])), ",\n    ".join(rows)
-            self.texts.append(f"static const real {name}[{size}] ALIGNED = {{\n    {lines}\n}};")
-            self.count += array.size
-        return Array.of(self._names[key] if array.size else "", array.shape)
+        return self._add(array, "real", self.numbers.dtype.itemsize, self.numbers.literals)
+
+    def add_indices(self, array: np.ndarray) -> Array:
+        return self._add(array, "int", 4, lambda indices: [*map(str, indices.ravel())])
 
 
 class Function:

@@ -123,6 +123,21 @@ def _(operation: moves.Concatenate, f: Function, y: Array, *sources: Array) -> N
         f.copy(y._replace(places=places), x)
 
 
+@write.register
+def _(operation: moves.Gather, f: Function, y: Array, x: Array) -> None:
+    indices = f.constants.add_indices(operation.indices)
+    with f.along((1, 1), y, x) as (out, row):
+        f.each(f"{{0}} = ({f.pointer(row)})[{{1}}];", out, indices)
+        f.pointer(row)  # It is in use until the loop ends.
+
+
+@write.register
+def _(operation: moves.Sort, f: Function, y: Array, x: Array) -> None:
+    f.copy(y, x)
+    with f.along((1,), y) as [row]:
+        f.line(f"sort_row({f.pointer(row)}, {y.shape[-1]});")
+
+
 def _add_product(f: Function, y: Array, kernel: Array, x: Array) -> None:
     """The last axes of `y` and `x` are vectors, and the last two of `kernel` a matrix."""
     if x.places.size:
@@ -226,9 +241,14 @@ def _(operation: products.AveragePool, f: Function, y: Array, x: Array) -> None:
 
 
 @write.register
-def _(operation: products.Mean, f: Function, y: Array, x: Array) -> None:
+def _(operation: products.Total, f: Function, y: Array, x: Array) -> None:
     f.each("{0} = 0;", y)
     f.each("{0} += {1};", y, x)
+
+
+@write.register
+def _(operation: products.Mean, f: Function, y: Array, x: Array) -> None:
+    write(products.Total(operation.axes), f, y, x)
     f.each(f"{{0}} /= {f.numbers.text(x.places.size // y.places.size)};", y)
 
 

@@ -35,6 +35,17 @@ static inline real larger(real a, real b)
 {
     return a > b || isnan(a) ? a : b;
 }""",
+    "sort_row": """
+/* The least first, and NaN last. */
+static void sort_row(real *v, int count)
+{
+    for (int i = 1; i < count; ++i) {
+        const real next = v[i];
+        int j = i;
+        for (; j > 0 && (v[j - 1] > next || isnan(v[j - 1])); --j) v[j] = v[j - 1];
+        v[j] = next;
+    }
+}""",
     "sparsemax_level": """
 static real sparsemax_level(const real *v, int count)
 {

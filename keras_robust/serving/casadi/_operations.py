@@ -18,7 +18,15 @@ from keras_robust.program._program import Node, Program, Scan
 from keras_robust.program.operations._base import Operation
 from keras_robust.program.operations._elementwise import Elementwise
 from keras_robust.program.operations._formulas import Algebra
-from keras_robust.program.operations._moves import Concatenate, Pad, Repeat, Reshape, View
+from keras_robust.program.operations._moves import (
+    Concatenate,
+    Gather,
+    Pad,
+    Repeat,
+    Reshape,
+    Sort,
+    View,
+)
 from keras_robust.program.operations._products import (
     Affine,
     Largest,
@@ -91,7 +99,9 @@ def _apply(operation: Operation, *values: _Value) -> _Value:
 
 
 @_apply.register
-def _move(operation: Reshape | View | Pad | Repeat | Concatenate, *values: _Value) -> _Value:
+def _move(
+    operation: Reshape | View | Pad | Repeat | Gather | Concatenate, *values: _Value
+) -> _Value:
     pool, places = _pool(0, values)
     moved = operation(*(one[None] for one in places))[0]
     return _Value(pool.at(moved), moved.shape)
@@ -134,6 +144,19 @@ def _max_pool(operation: MaxPool, *values: _Value) -> _Value:
     pool, [places] = _pool(-math.inf, values)
     taps = operation.by_tap(places, 0)
     return _Value(_largest([pool.at(tap) for tap in taps]), taps[0].shape)
+
+
+@_apply.register
+def _sort(operation: Sort, *values: _Value) -> _Value:
+    """An insertion sort, which makes every comparison that it might need."""
+    [value] = values
+    rows = casadi.SX(value.rows())
+    for last in range(1, value.shape[-1]):
+        for k in range(last, 0, -1):
+            a, b = rows[k - 1, :], rows[k, :]
+            swaps = casadi.logic_or(b < a, casadi.ne(a, a))
+            rows[k - 1, :], rows[k, :] = casadi.if_else(swaps, b, a), casadi.if_else(swaps, a, b)
+    return value._replace(column=casadi.vec(rows))
 
 
 def _reduced(value: _Value, axes: tuple[int, ...], combine: Callable) -> _Value:

@@ -1,7 +1,6 @@
 """Turns a trained model into one that holds its explicit weights."""
 
 import collections
-import copy
 import dataclasses
 import functools
 from typing import Any
@@ -13,8 +12,13 @@ from keras_robust import _arguments, _graph
 from keras_robust._graph import all_layers
 from keras_robust.layers._checks import certificate_of, has_certificate
 from keras_robust.layers.recurrent._served import explicit_cell, explicit_rnn
-from keras_robust.numerics._linalg import to_float64
+from keras_robust.numerics import _sizes
+from keras_robust.program import _tracing
 from keras_robust.program._declared import declared_bound
+from keras_robust.program._reading import Reading, reading
+from keras_robust.program._signal import Refusal, Signal, refusals_name
+from keras_robust.program._trace import built_inputs, inside
+from keras_robust.serving.keras._copying import copy_of, copy_state
 from keras_robust.serving.keras._merging import merge_mixes
 
 
@@ -27,10 +31,11 @@ def to_explicit(model: keras.layers.Layer) -> keras.layers.Layer:
     is not compiled, and shares nothing with the original, which is left as it was.
 
     Args:
-        model: A built layer, or a built Sequential or Functional model.
+        model: A built layer or model. A `Lambda`, or a subclass that holds robust layers, becomes
+            the Functional model that its `call` traces to.
 
     Raises:
-        ValueError: If a robust layer fails `verify`, or lies inside a custom layer or model.
+        ValueError: If a robust layer fails `verify`, or lies inside a `call` that cannot be traced.
 
     Example:
 
@@ -56,29 +61,29 @@ def _input_like(tensor: Any) -> Any:
     return keras.Input(batch_shape=tensor.shape, dtype=tensor.dtype, name=tensor.name)
 
 
-def _copy(layer: Any) -> Any:
-    # Keras copies through a saved file, so it has to be told of unregistered classes and functions.
-    inside = all_layers(layer)
-    custom: list = [*map(type, inside), *(getattr(other, "activation", None) for other in inside)]
-    custom = [x for x in custom if hasattr(x, "__name__") and not _graph.is_from_library(x)]
-    try:
-        with keras.saving.custom_object_scope({x.__name__: x for x in custom}):
-            result = copy.deepcopy(layer)
-    except (TypeError, ValueError, NotImplementedError) as error:
-        raise _refusal(layer, "Keras cannot copy it. Does it have a `get_config`?") from error
-    # A saved file holds neither of these.
-    for new, old in zip(all_layers(result), inside, strict=False):
-        if isinstance(old, layers.RNN):
-            _copy_state(new, old)
-        if "lipschitz_bound" in vars(old):
-            new.lipschitz_bound = declared_bound(old)
-    return result
+def _holds_robust_layers(layer: Any) -> bool:
+    return any(map(has_certificate, all_layers(layer)))
 
 
-def _copy_state(result: Any, original: Any) -> None:
-    for new, old in zip(*map(keras.tree.flatten, (result.states, original.states)), strict=True):
-        if new is not None:
-            new.assign(to_float64(old).astype(new.dtype))
+def _is_opened(layer: Any) -> bool:
+    """Whether its trace is tried before a copy. A copy of a `Lambda` would lose its globals."""
+    has_lambda = any(isinstance(inner, layers.Lambda) for inner in all_layers(layer))
+    return _holds_robust_layers(layer) or (has_lambda and declared_bound(layer) is None)
+
+
+def _takes_first_only(arguments: tuple) -> bool:
+    """Whether a call's tensors are all of its first argument."""
+    first = keras.tree.flatten(arguments[0][0])
+    return len(_tracing.signals_in(first)) == len(first) == len(_tracing.signals_in(arguments))
+
+
+def _is_link(call: _graph.Call) -> bool:
+    """Whether it is a plain layer, from one tensor to one."""
+    if not isinstance(call.operation, layers.Layer) or isinstance(call.operation, keras.Model):
+        return False
+    others = keras.tree.flatten((call.args[1:], call.kwargs))
+    is_plain = all(x is None or x is False for x in others)
+    return is_plain and isinstance(call.args[0], keras.KerasTensor) and len(call.outputs) == 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,7 +99,9 @@ class _Converter:
 
     def __init__(self) -> None:
         self._done: dict[int, list] = {}
+        self._copies: dict[int, Any] = {}
         self._ours: set[int] = set()
+        self._traces = collections.Counter[str]()
 
     def convert(self, layer: Any) -> list:
         """Layers that, in series, equal the given one."""
@@ -107,8 +114,10 @@ class _Converter:
             return [type(layer).from_config(layer.get_config())]
         if (graph := _graph.graph_of(layer)) is not None:
             return [self._convert_model(layer, graph)]
-        if not any(map(has_certificate, all_layers(layer))):
-            return [_copy(layer)]
+        if _tracing.is_traceable(layer):
+            return [self._convert_own_call(layer, ((built_inputs(layer),), {}))[0]]
+        if not _holds_robust_layers(layer) and (result := copy_of(layer)) is not None:
+            return [result]
         kind = _graph.library_class(layer)
         if kind is not None and has_certificate(layer):
             self._require_certificate(layer)
@@ -131,10 +140,12 @@ class _Converter:
             return [self._with_state(result, layer, forward)]
         if kind is not None and isinstance(layer, layers.RNN):
             return [self._with_state(self._convert_recurrent(layer, kind), layer)]
+        if not _holds_robust_layers(layer):
+            raise _refusal(layer, "Keras cannot copy it. Does it have a `get_config`?")
         raise _refusal(
             layer,
-            "it holds robust layers, but has its own `call`. Build it as a Sequential or "
-            "Functional model, or convert the layers inside it one by one",
+            "it holds robust layers, but its own `call` cannot be traced. Build it as a Sequential "
+            "or Functional model, or convert the layers inside it one by one",
         )
 
     @staticmethod
@@ -157,59 +168,90 @@ class _Converter:
             result.build(tuple(shape))
         if forward is not None:
             result.forward_layer.set_weights(forward.get_weights())
-        _copy_state(result, original)
+        copy_state(result, original)
         return result
 
+    def _convert_own_call(self, layer: Any, arguments: tuple) -> tuple[Any, bool]:
+        """A model of the layer's traced call, or a copy where that will do, and which it is."""
+        if not _is_opened(layer) and (result := self._copy_once(layer)) is not None:
+            return result, False
+        args, kwargs = arguments
+        try:
+            with reading(Reading("convert")), refusals_name(inside("", layer)):
+                graph = _tracing.traced(layer, (args, kwargs | {"training": False}))
+        except Refusal:
+            if _holds_robust_layers(layer) or (result := self._copy_once(layer)) is None:
+                raise
+            return result, False
+        inputs = [keras.Input(x.shape[1:], dtype=x.dtype) for x in graph.inputs]
+        try:
+            outputs = self._rebuilt(graph, inputs)
+        except TypeError as error:
+            raise _refusal(layer, "Keras cannot build it for a batch of unknown size") from error
+        structure = _tracing.replaced(args[0], inputs) if _takes_first_only(arguments) else inputs
+        self._traces[layer.name] += 1  # Each of its calls is a model, with a name of its own.
+        name = layer.name + f"_{self._traces[layer.name]}" * (self._traces[layer.name] > 1)
+        return keras.Model(structure, outputs, name=name), True
+
+    def _copy_once(self, layer: Any) -> Any:
+        if id(layer) not in self._copies:
+            self._copies[id(layer)] = copy_of(layer)
+        return self._copies[id(layer)]
+
+    def _merged(self, series: list) -> list:
+        return merge_mixes(series, lambda layer: id(layer) in self._ours)
+
     def _convert_model(self, model: Any, graph: Any) -> keras.Model:
-        inputs = [_input_like(tensor) for tensor in graph.inputs]
-        uses = collections.Counter(
-            id(x) for node in _graph.nodes(graph) for x in node.input_tensors
-        )
-        uses.update(map(id, graph.outputs))
-        calls = collections.Counter(id(node.operation) for node in _graph.nodes(graph))
+        inputs, calls = [_input_like(tensor) for tensor in graph.inputs], _graph.calls(graph)
+        if not isinstance(model, keras.Sequential):
+            structure = keras.tree.pack_sequence_as(graph.input, inputs)
+            return keras.Model(structure, self._rebuilt(graph, inputs), name=model.name)
+        calls = [call for call in calls if isinstance(call.operation, layers.Layer)]  # No masks.
+        series = [part for call in calls for part in self._series_for(call)[0]]
+        is_shared = len({id(call.operation) for call in calls}) < len(calls)
+        series = series if is_shared else self._merged(series)
+        return keras.Sequential([*inputs, *series], name=model.name)
 
-        def merged(series: list) -> list:
-            return merge_mixes(series, lambda layer: id(layer) in self._ours)
+    def _series_for(self, call: _graph.Call) -> tuple[list, _graph.Call]:
+        """Layers in series that equal the call, and how to call the first."""
+        if not isinstance(call.operation, layers.Layer) or not _tracing.is_traceable(
+            call.operation
+        ):
+            return self.convert(call.operation), call
+        given = call.filled(lambda x: Signal(_sizes.from_keras(x.shape), x.dtype))
+        arguments = given.args, given.kwargs
+        model, is_traced = self._convert_own_call(call.operation, arguments)
+        if not is_traced:
+            return [model], call
+        first = call.args[0] if _takes_first_only(arguments) else call.tensors
+        return [model], call._replace(args=(first,), kwargs={})
 
-        if isinstance(model, keras.Sequential):
-            series = [part for layer in model.layers for part in self.convert(layer)]
-            return keras.Sequential(
-                [*inputs, *(merged(series) if max(calls.values(), default=1) == 1 else series)],
-                name=model.name,
-            )
+    def _rebuilt(self, graph: Any, inputs: list) -> Any:
+        """The graph's output, from new inputs and converted layers."""
+        calls = _graph.calls(graph)
+        uses = collections.Counter(id(x) for call in calls for x in call.tensors)
+        uses.update(map(id, keras.tree.flatten(graph.output)))
+        counts = collections.Counter(id(call.operation) for call in calls)
 
         def resolved(value: Any) -> Any:
             if isinstance(value, _Pending):
-                return functools.reduce(
-                    lambda x, layer: layer(x), merged(value.series), value.source
-                )
+                series = self._merged(value.series)
+                return functools.reduce(lambda x, layer: layer(x), series, value.source)
             return value
 
-        def apply(node: Any, known: dict[int, Any]) -> list:
-            series, first = self.convert(node.operation), _graph.first_argument(node)
-            others = keras.tree.flatten(_graph.other_arguments(node))
-            is_link = isinstance(first, keras.KerasTensor) and all(
-                x is None or x is False for x in others
-            )
-            is_link &= isinstance(node.operation, layers.Layer) and not isinstance(
-                node.operation, keras.Model
-            )
-            if is_link and len(node.outputs) == calls[id(node.operation)] == 1:
+        def apply(call: _graph.Call, known: dict[int, Any]) -> list:
+            series, call = self._series_for(call)
+            if _is_link(call) and counts[id(call.operation)] == 1:
                 # It waits, so that its mix can merge into the one layer that reads it.
-                before = known[id(first)]
+                before = known[id(call.args[0])]
                 before = before if isinstance(before, _Pending) else _Pending(before, [])
                 pending = _Pending(before.source, [*before.series, *series])
-                return [pending if uses[id(node.outputs[0])] == 1 else resolved(pending)]
-            args, kwargs = node.arguments.fill_in(
-                {id(x): resolved(known[id(x)]) for x in node.input_tensors}
-            )
+                return [pending if uses[id(call.outputs[0])] == 1 else resolved(pending)]
+            _, args, kwargs, _ = call.filled(lambda x: resolved(known[id(x)]))
             outputs = series[0](*args, **kwargs)
             return keras.tree.flatten(
                 functools.reduce(lambda x, layer: layer(x), series[1:], outputs)
             )
 
         known = _graph.run(graph, inputs, apply)
-        ends = keras.tree.map_structure(
-            lambda x: resolved(known[id(x)]), (graph.input, graph.output)
-        )
-        return keras.Model(*ends, name=model.name)
+        return keras.tree.map_structure(lambda x: resolved(known[id(x)]), graph.output)

@@ -1,0 +1,241 @@
+"""Finds the graph of a layer with a `call` of its own, and checks it against the real call.
+
+A trace can lie: `call` may branch on its input's values, on the batch's size, or on being traced.
+Probes catch a lie only where they reach it, so the rest is taken on trust.
+"""
+
+import contextlib
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+from keras import layers, ops
+
+from keras_robust import _graph
+from keras_robust.backend import impl
+from keras_robust.layers._base import freeze_explicit
+from keras_robust.numerics import _sizes
+from keras_robust.numerics._linalg import dtype_name, machine_epsilon, to_float64
+from keras_robust.program import _reading
+from keras_robust.program._declared import require_no_masks
+from keras_robust.program._signal import NoBound, Signal
+from keras_robust.program.rules._rule import FLOATS
+
+# Stock layers that only run other layers and operations.
+STOCK = ("Lambda", "Pipeline", "SpectralNormalization", "TernaryDense")
+FALSE_TRACE = (
+    "its traced graph differs from its real call. That may branch on values, on the batch size or "
+    "on being traced, or be random at inference"
+)
+# With a known size, `reshape(x, (x.shape[0], -1))` can be traced. No probe has this one.
+# Keras may find a layer's output shape by running it, so it cannot be huge.
+_BATCH = 83
+# Each probe's batch size, the size of its first free axis, and the range of its values.
+_PROBES = (
+    (3, 16, (-2, 2)),
+    (1, 5, (-2, 2)),
+    (3, 37, (-0.01, 0.01)),
+    (3, 64, (0, 1)),
+    (3, 16, (0, 255)),
+    (3, 1, (-1000, 10)),
+)
+
+
+def is_traceable(layer: Any) -> bool:
+    """A cell is not: its trace would miss the state that it is given."""
+    kind = _graph.library_class(layer)
+    is_open = kind is None or kind.__name__ in STOCK
+    return is_open and _graph.runs_only_its_call(layer) and not hasattr(layer, "state_size")
+
+
+def _takes_training(layer: Any) -> bool:
+    return "training" in inspect.signature(layer.call).parameters
+
+
+def is_told_to_infer(model: Any) -> bool:
+    """`predict` passes `training=False` only to a model whose `call` takes it."""
+    return not isinstance(model, keras.Model) or _takes_training(model)
+
+
+def signals_in(structure: Any) -> list[Signal]:
+    return [x for x in keras.tree.flatten(structure) if isinstance(x, Signal)]
+
+
+def replaced(structure: Any, values: Sequence[Any]) -> Any:
+    """With these values in place of its signals."""
+    remaining = iter(values)
+    leaves = [
+        next(remaining) if isinstance(x, Signal) else x for x in keras.tree.flatten(structure)
+    ]
+    return keras.tree.pack_sequence_as(structure, leaves)
+
+
+def input_dtype(layer: Any, source: Signal) -> str:
+    """The dtype in which the layer's `call` gets this input."""
+    return layer.compute_dtype if layer.autocast and source.dtype in FLOATS else source.dtype
+
+
+class _UnderPolicy(layers.Layer):
+    """Runs a function where variables read as they do inside a layer with this dtype policy."""
+
+    def __init__(self, like: Any, function: Callable[[], None]) -> None:
+        super().__init__(dtype=like.dtype_policy, autocast=like.autocast, name=like.name)
+        self._function, self.built = function, True
+
+    def call(self, x: Any) -> Any:
+        self._function()
+        return x
+
+
+def _summary(error: Exception) -> str:
+    lines = [line for line in str(error).split("\n") if line.strip()]
+    lines = [line for line in lines if not line.startswith("Exception encountered")]
+    return "".join(lines[:1]).replace("\x1b[1m", "").replace("\x1b[0m", "").rstrip(". ")[:200]
+
+
+def _for_any_batch(call: _graph.Call) -> _graph.Call:
+    """The call with its variables read, and with no mention of the traced batch size."""
+    if isinstance(call.operation, layers.Layer):
+        return call
+    if type(call.operation).__name__ == "Reshape" and _graph.is_from_library(call.operation):
+        batch, *sizes = np.ravel(call.operation.newshape).tolist()
+        if batch == _BATCH and None not in sizes:
+            tensors = tuple(call.tensors)
+            dtype = tensors[0].dtype if tensors[0].dtype in FLOATS else None
+            return _graph.Call(layers.Reshape(sizes, dtype=dtype), tensors, {}, call.outputs)
+    args, kwargs = keras.tree.map_structure(
+        lambda x: impl.copy(ops.convert_to_tensor(x.value)) if isinstance(x, keras.Variable) else x,
+        (call.args, call.kwargs),
+    )
+    return call._replace(args=args, kwargs=kwargs)
+
+
+def _trace_call(layer: Any, arguments: tuple) -> _graph.Traced:
+    inputs = [
+        keras.KerasTensor(
+            (_BATCH, *(n if isinstance(n, int) else None for n in source.shape or ())),
+            input_dtype(layer, source),
+        )
+        for source in signals_in(arguments)
+    ]
+    args, kwargs = replaced(arguments, inputs)
+    if not _takes_training(layer):
+        kwargs = {name: value for name, value in kwargs.items() if name != "training"}
+    found: list[_graph.Traced] = []
+
+    def trace() -> None:
+        output = _graph.twin_of(layer, add_loss=lambda loss: None).call(*args, **kwargs)
+        outputs = keras.tree.flatten(output)
+        are_symbolic = outputs and all(isinstance(y, keras.KerasTensor) for y in outputs)
+        if are_symbolic and (calls := _graph.take_calls(inputs, outputs)) is not None:
+            found.append(_graph.Traced(inputs, output, [*map(_for_any_batch, calls)]))
+
+    try:
+        with keras.StatelessScope() as scope, warnings.catch_warnings(action="ignore"):
+            _UnderPolicy(layer, trace)(impl.constant(np.zeros(1), "float32"))
+    except Exception as error:
+        raise NoBound(
+            "its computation is not one that is covered, since its `call` does not run on "
+            f"symbolic tensors ({_summary(error)}). Write it with Keras's layers and `keras.ops`"
+        ) from error
+    if scope.state_mapping:
+        raise NoBound("its `call` changes a variable or draws random numbers, even at inference")
+    if not found:
+        raise NoBound("its `call` returns something that is not computed from its inputs")
+    return found[0]
+
+
+def _probes(sources: Sequence[Signal]) -> Iterator[list[np.ndarray]]:
+    rng, sizes = np.random.default_rng(0), [n for source in sources for n in source.shape or ()]
+    frees = {free for size in sizes for free in _sizes.free_sizes(size)}
+    for batch, size, (low, high) in _PROBES:
+        values = dict.fromkeys(frees, size)
+        arrays = []
+        for source in sources:
+            shape = (batch, *(_sizes.value_of(n, values) for n in source.shape or ()))
+            if source.dtype in FLOATS:
+                arrays.append(rng.uniform(low, high, shape))
+            else:
+                arrays.append(rng.uniform(0, high, shape).astype(source.dtype))
+        yield arrays
+
+
+def differ(found: Sequence[Any], expected: Sequence[Any], slack: float, least: float = 0) -> bool:
+    """By more than `slack` times the largest finite value, or times `least` if that is more."""
+    if [tuple(y.shape) for y in found] != [tuple(y.shape) for y in expected]:
+        return True
+    for a, b in zip(to_float64(list(found)), to_float64(list(expected)), strict=True):
+        scale = max(abs(b[np.isfinite(b)]).max(initial=0), least)
+        if not np.allclose(a, b, rtol=0, atol=slack * scale, equal_nan=True):
+            return True
+    return False
+
+
+def same_order_slack(dtypes: Sequence[str]) -> float:
+    """For two runs of the same operations, which at most round a constant differently."""
+    halves = [machine_epsilon(dtype) for dtype in dtypes if dtype in FLOATS[:2]]
+    return 2 * max(halves) if halves else 64 * machine_epsilon("float32")
+
+
+def _require_agreement(layer: Any, graph: _graph.Traced, arguments: tuple) -> None:
+    sources, options = signals_in(arguments), arguments[1]
+
+    def really(*tensors: Any) -> list:
+        args, kwargs = replaced(arguments, tensors)
+        with keras.StatelessScope():
+            return keras.tree.flatten(layer(*args, **kwargs))
+
+    def apply(call: _graph.Call, known: dict[int, Any]) -> list:
+        operation, args, kwargs, _ = call.filled(lambda x: known[id(x)])
+        if isinstance(operation, layers.Layer) and "training" in options:
+            kwargs = {"training": options["training"]} | kwargs
+        return keras.tree.flatten(operation(*args, **kwargs))
+
+    def tensors(arrays: Sequence[np.ndarray]) -> list:
+        """New ones for each run, since a call on torch may write to them."""
+        return [impl.constant(a.copy(), s.dtype) for a, s in zip(arrays, sources, strict=True)]
+
+    checked = 0
+    for arrays in _probes(sources):
+        try:
+            expected = really(*tensors(arrays))
+        except Exception:  # A layer need not accept every size.
+            continue
+        try:
+            with keras.StatelessScope():
+                given = [*map(ops.cast, tensors(arrays), (x.dtype for x in graph.inputs))]
+                known = _graph.run(graph, given, apply)
+            found = [known[id(y)] for y in keras.tree.flatten(graph.output)]
+            slack = same_order_slack([*map(dtype_name, known.values())])
+            is_false = differ(found, expected, slack)
+        except Exception:
+            is_false = True
+        if not is_false and not checked and not _reading.current().is_inside_trace:
+            # `predict` compiles the call. That sums in another order, so only a gross lie shows.
+            values = to_float64(list(known.values()))
+            largest = max(abs(np.nan_to_num(value)).max(initial=0) for value in values)
+            with contextlib.suppress(Exception):
+                compiled = impl.compiled(really)(*tensors(arrays))
+                is_false = differ(found, compiled, math.sqrt(slack), largest)
+        if is_false:
+            raise NoBound(FALSE_TRACE)
+        checked += 1
+    if not checked:
+        raise NoBound("it does not run on any probe input, so its traced graph cannot be checked")
+
+
+def traced(layer: Any, arguments: tuple[tuple, dict[str, Any]]) -> _graph.Traced:
+    """The checked graph of a call whose arguments have signals in place of their tensors."""
+    if any(source.shape is None for source in signals_in(arguments)):
+        raise NoBound("it is not built yet, or its input's shape is unknown. Call it on an input")
+    if not layer.built and not isinstance(layer, layers.Lambda):
+        raise NoBound("it is not built yet. Call it on an input")
+    require_no_masks(layer)
+    graph = _trace_call(layer, arguments)
+    with freeze_explicit(layer), warnings.catch_warnings(action="ignore"):
+        _require_agreement(layer, graph, arguments)
+    return graph

@@ -1,0 +1,1 @@
+"""Private: rules for `keras.ops`, written straight into a model or into a traced `call`."""
