@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from keras_robust.certificates._chain import gap_bounds, output_factor
+from keras_robust.certify.search._blocks import block_gain
 from keras_robust.certify.search._multipliers import candidates
 from keras_robust.certify.search._recurrent import gain_with_surroundings
 from keras_robust.certify.search._spatial_chains import spatial_gain
@@ -96,7 +97,8 @@ class Chains:
 
     def __init__(self, outputs: Sequence[Signal]) -> None:
         links_of = functools.cache(lambda signal: signal.links())
-        dense = _runs(outputs, lambda s: None if _is_spatial(links_of(s)) else links_of(s))
+        self._dense_links = lambda s: None if _is_spatial(links_of(s)) else links_of(s)
+        dense = _runs(outputs, self._dense_links)
         self.ending_at = {end: (start, Chain.of(links)) for end, (start, links) in dense.items()}
         self._spatial = {
             e: run for e, run in _runs(outputs, links_of).items() if _is_spatial(run[1])
@@ -107,11 +109,13 @@ class Chains:
         self._factors: dict[Signal, list[np.ndarray]] = {}
 
     def gains(self, end: Signal) -> Iterator[tuple[Signal, float]]:
-        """The start and the gain of each chain that ends at this signal."""
+        """The start and the gain of each chain or residual block that ends at this signal."""
         if end in self.ending_at:
             start, chain = self.ending_at[end]
             self._factors[end] = chain.factors()
             yield start, min(map(spectral_norm, self._factors[end]), default=np.inf)
+        if end.factors and (block := block_gain(end, self._dense_links)):
+            yield block
         if end in self._spatial:
             yield self._spatial[end][0], spatial_gain(self._spatial[end][1])
         if end in self._recurrent and len(self._recurrent[end][1]) > 1:
