@@ -1,5 +1,6 @@
 """Reads the graphs of Keras's models. Keras has no public way to, so it is done only here."""
 
+import functools
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
@@ -152,10 +153,27 @@ def calls(graph: Any) -> list[Call]:
     found = [node for depth in sorted(by_depth, reverse=True) for node in by_depth[depth]]
     inputs = {id(tensor) for tensor in graph.inputs}
     found = [_call_of(node) for node in found if not all(id(y) in inputs for y in node.outputs)]
-    for call in found:  # Here the model's own `training` takes the place of `None`.
-        if call.kwargs.get("training", False) is None:
+    for call in found:  # Here the model's own `training` takes the place of these.
+        given = call.kwargs.get("training", False)
+        is_default = given is True and trains_by_default(call.operation)
+        if given is None or (is_default and _overrides_training()):
             del call.kwargs["training"]
     return found
+
+
+def trains_by_default(layer: Any) -> bool:
+    parameter = inspect.signature(layer.call).parameters.get("training")
+    return parameter is not None and parameter.default is True
+
+
+@functools.cache
+def _overrides_training() -> bool:
+    """Keras 3.15 records a layer's default `training` in the graph, and then overrides it."""
+    with impl.eagerly():
+        x = keras.Input((1,), dtype="float32")
+        flag = keras.layers.Lambda(lambda x, training: x * float(training), (1,), dtype="float32")
+        model = keras.Model(x, flag(x, training=True))
+        return not keras.ops.convert_to_numpy(model(np.ones((1, 1), "f"), training=False)).item()
 
 
 def take_calls(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Call] | None:

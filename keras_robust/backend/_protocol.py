@@ -197,6 +197,9 @@ class Backend(Arrays, Protocol):
     def compiled(self, function: Callable, /) -> Callable:
         """Compiles a function of tensors, with the weights as they are now."""
 
+    def call_compiled(self, function: Callable, /, *tensors: Tensor) -> Any:
+        """Compiles a function for this one call, as `predict` would."""
+
     def fuse(self, function: Callable, /) -> Callable:
         """Marks `function(hashable, *tensors)` as worth running as one unit in eager mode."""
 

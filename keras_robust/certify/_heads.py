@@ -47,29 +47,48 @@ def _through(steps: Sequence[Signal], levels: np.ndarray) -> np.ndarray:
 class Head:
     """The logits, and what the head does to them once they are multiplied by `sign`.
 
-    For several classes, it tells apart the logits between `low` and `high`. For a single logit, the
-    class is 0 up to `low`, and 1 from `high` on.
+    For several classes, it tells apart the logits between `low` and `high` that are more than
+    `margin` apart. For a single logit, the class is 0 up to `low`, and 1 from `high` on, where the
+    output passes `threshold`.
     """
 
     logits: Signal
     sign: float
     low: float
     high: float
+    threshold: float = 0.0
+    margin: float = 0.0
 
-    def radii(self, logits: np.ndarray, bound: float, gap_bounds: np.ndarray | float) -> np.ndarray:
-        """For each row, from the bounds of all the logits and of the difference of each pair."""
+    @property
+    def needs_only_gaps(self) -> bool:
+        return self.low == -math.inf and self.high == math.inf and _size(self.logits) > 1
+
+    def radii(
+        self,
+        logits: np.ndarray,
+        bound: float,
+        gap_bounds: np.ndarray | float,
+        error: np.ndarray | float = 0.0,
+    ) -> np.ndarray:
+        """For each row, from the bounds of all the logits and of the difference of each pair.
+
+        Each row's `error` is taken off all of its margins.
+        """
 
         def reach(margin: np.ndarray, gain: np.ndarray | float) -> np.ndarray:
-            with np.errstate(divide="ignore", invalid="ignore"):
+            with np.errstate(all="ignore"):
+                margin = margin - np.reshape(error, (-1, 1))
                 return np.where(margin > 0, margin / gain, 0.0)
 
         logits = self.sign * logits
-        top, winner, classes = logits.max(axis=1), logits.argmax(axis=1), logits.shape[1]
+        top, winner, classes = logits.max(1, keepdims=True), logits.argmax(axis=1), logits.shape[1]
         if classes == 1:
-            return reach(np.maximum(top - self.high, self.low - top), bound)
+            return reach(np.maximum(top - self.high, self.low - top), bound)[:, 0]
         gains = np.broadcast_to(gap_bounds, (classes, classes))[winner]
-        each = np.minimum(reach(top[:, None] - logits, gains), reach(self.high - logits, bound))
-        each[np.arange(len(top)), winner] = reach(top - self.low, bound)
+        each = np.minimum(
+            reach(top - logits - self.margin, gains), reach(self.high - logits, bound)
+        )
+        each[np.arange(len(top)), winner] = reach(top - self.low, bound)[:, 0]
         return each.min(axis=1)
 
 
@@ -114,16 +133,16 @@ def find_head(output: Signal) -> Head:
         return Head(logits, *_resolved(steps))
     threshold = _threshold(output, steps)
     if not steps:
-        return Head(logits, 1.0, threshold, threshold)
+        return Head(logits, 1.0, threshold, threshold, threshold)
     sign = _resolved(steps)[0]
-    low = _last_below(lambda z: _through(steps, sign * z), threshold)
-    high = -_last_below(lambda z: -_through(steps, -sign * z), -threshold)
+    low = last_below(lambda z: _through(steps, sign * z), threshold)
+    high = -last_below(lambda z: -_through(steps, -sign * z), -threshold)
     if low == -math.inf:  # It only reaches the threshold, as a ReLU does, or a softplus's rounding.
-        return Head(output, 1.0, threshold, threshold)
-    return Head(logits, sign, low, high)
+        return Head(output, 1.0, threshold, threshold, threshold)
+    return Head(logits, sign, low, high, threshold)
 
 
-def _last_below(rising: Callable[[np.ndarray], np.ndarray], threshold: float) -> float:
+def last_below(rising: Callable[[np.ndarray], np.ndarray], threshold: float) -> float:
     """A point at which a rising function is still below the threshold, and nearly the last."""
     grid, best = _GRID, -math.inf
     for _ in range(5):

@@ -23,7 +23,7 @@ from keras_robust.program.operations._elementwise import (
     Sum,
 )
 from keras_robust.program.operations._formulas import ACTIVATIONS
-from keras_robust.program.operations._moves import Concatenate, Slice
+from keras_robust.program.operations._moves import Concatenate, Rounded, Slice
 from keras_robust.program.operations._products import Affine, Triangular
 
 
@@ -55,7 +55,7 @@ class Builder:
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
-        self.path = ""  # Of the layer that is being lowered.
+        self.path, self.dtype = "", "float32"  # Of the layer that is being lowered.
         self.claims: list[Claim] = []
         self.flows: list[Flow | None] = []
         self._inputs: list[Input] = []
@@ -68,7 +68,8 @@ class Builder:
         return self._inputs[-1].node
 
     def apply(self, operation: Operation | None, *sources: int) -> int:
-        self.nodes.append(Node(operation, sources, self.path))
+        dtype = operation.dtype if isinstance(operation, Rounded) else self.dtype
+        self.nodes.append(Node(operation, sources, self.path, dtype))
         return len(self.nodes) - 1
 
     def chain(self, value: int, operations: Sequence[Operation]) -> int:
@@ -78,14 +79,15 @@ class Builder:
 
     def follow(self, outputs: Sequence[Signal], known: dict[Signal, int]) -> list[int]:
         """Lowers all that the outputs depend on. It adds each signal's value to `known`."""
-        outer, faults = self.path, Faults()
+        outer, faults = (self.path, self.dtype), Faults()
         for signal in in_order(outputs):
             if signal not in known:
                 self.path = signal.path
+                self.dtype = signal.dtype if "float" in signal.dtype else "float32"
                 known[signal] = -1  # Lowering goes on after a fault, only to find the others.
                 with faults.of(signal.path):
                     known[signal] = signal.lower(self, *(known[one] for one in signal.sources))
-        self.path = outer
+        self.path, self.dtype = outer
         faults.raise_any()
         return [known[signal] for signal in outputs]
 

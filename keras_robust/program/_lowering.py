@@ -90,9 +90,16 @@ def lower(model: Any, how: Reading, input_shape: Any = None) -> Lowered:
             outputs = trace_model(model, inputs)
         if getattr(model, "return_state", False) and how.for_control:
             outputs = keras.tree.flatten(outputs)[0]  # The state is the caller's to keep.
-        builder = Builder()
-        values = {signal: builder.input(signal.shape) for signal in keras.tree.flatten(inputs)}
-        program = builder.finish(builder.follow(keras.tree.flatten(outputs), values))
+        return lowered_between(inputs, outputs)
+
+
+def lowered_between(inputs: Any, outputs: Any) -> Lowered:
+    """From structures of signals, in the reading that found them."""
+    builder, values = Builder(), {}
+    for signal in keras.tree.flatten(inputs):
+        builder.dtype = signal.dtype if "float" in signal.dtype else "float32"
+        values[signal] = builder.input(signal.shape)
+    program = builder.finish(builder.follow(keras.tree.flatten(outputs), values))
     return Lowered(program, inputs, outputs, values)
 
 

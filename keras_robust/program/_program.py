@@ -17,6 +17,7 @@ class Node(NamedTuple):
     operation: Operation | None  # `None` for an input or a state.
     sources: tuple[int, ...] = ()
     path: str = ""  # The layer that it came from, and those around it, for messages.
+    dtype: str = "float32"  # What Keras computes it in.
 
 
 class Input(NamedTuple):

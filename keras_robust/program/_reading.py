@@ -20,6 +20,7 @@ class Reading(NamedTuple):
     # Whether `training=False` reaches the layer at hand. If not, it takes its own default.
     is_told_to_infer: bool = True
     is_inside_trace: bool = False
+    rounds: bool = False  # Whether the lowering is for a proof about rounding, in any precision.
 
 
 _CURRENT = contextvars.ContextVar("reading", default=Reading())  # noqa: B039

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import inspect
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -38,7 +37,14 @@ from keras_robust.program.rules import (
 )
 from keras_robust.program.rules._certified_rules import certified
 from keras_robust.program.rules._refusals import why_not
-from keras_robust.program.rules._rule import FLOATS, cast, is_integer, only_signal
+from keras_robust.program.rules._rule import (
+    FLOATS,
+    HALVES,
+    cast,
+    is_integer,
+    only_signal,
+    rounding_to,
+)
 from keras_robust.program.rules.bare._table import operate
 
 RULES = _elementwise_rules.RULES | _shape_rules.RULES | _kernel_rules.RULES | _recurrent_rules.RULES
@@ -116,6 +122,8 @@ def trace(layer: Any, inputs: Any, path: str = "", call: _graph.Call | None = No
     with refusals_name(path), _reading.changed(is_told_to_infer=is_told):
         if "training" not in kwargs:
             _require_inference_by_default(layer)
+        if _reading.current().rounds:
+            inputs = _as_rounded(layer, inputs, path)
         if (bound := _declaration(layer)) is None and _tracing.is_traceable(layer):
             return _trace_own_call(layer, ((inputs, *args), kwargs), path)
         _check_types(layer, inputs)
@@ -127,8 +135,7 @@ def trace(layer: Any, inputs: Any, path: str = "", call: _graph.Call | None = No
 
 
 def _require_inference_by_default(layer: Any) -> None:
-    parameter = inspect.signature(layer.call).parameters.get("training")
-    if parameter is not None and parameter.default is True:
+    if _graph.trains_by_default(layer):
         raise NoBound(
             "it trains by default, even in `predict`, since `training=False` never reaches it. "
             "Give the model's `call` a `training` argument"
@@ -143,10 +150,29 @@ def _check_types(layer: Any, inputs: Any) -> None:
             raise NoBound(f"one of its inputs is {source.dtype}")
     if layer.compute_dtype not in FLOATS:
         raise NoBound(f"it computes in {layer.compute_dtype}")
-    if _is_lowering() and "16" in layer.compute_dtype:
-        raise NoBound(
-            f"it computes in {layer.compute_dtype}; load its weights into a float32 model"
-        )
+    rounding_to(layer.compute_dtype)  # It refuses half precision where that cannot be lowered.
+
+
+def _as_rounded(layer: Any, inputs: Any, path: str) -> Any:
+    """For a proof about rounding: the layer's inputs, marked with any cast that Keras may make."""
+    if declared_bound(layer) is not None:
+        raise NoBound("its bound is declared, which says nothing of its rounding")
+    if getattr(layer, "quantization_mode", None) or getattr(layer, "lora_enabled", False):
+        raise NoBound("it works out its kernel as it runs, being quantized or adapted by LoRA")
+    halves = {source.dtype for source in _tracing.signals_in(inputs)} & {*HALVES}
+    is_leaf = len(_graph.all_layers(layer)) == 1 and not _tracing.is_traceable(layer)
+    casts = layer.autocast or not is_leaf or isinstance(layer, layers.BatchNormalization)
+    dtypes = {layer.compute_dtype}
+    if isinstance(layer, layers.TimeDistributed):  # It skips the inner layer's cast.
+        dtypes.add(layer.layer.compute_dtype)
+    dtypes |= set() if casts else halves
+    if len(dtypes) > 1 and dtypes & {*HALVES}:
+        raise NoBound("it mixes precisions without a cast")
+    if not (operations := rounding_to(layer.compute_dtype)):
+        return inputs
+    options: dict[str, Any] = {"role": Role.MOVES, "links": list, "lower": applying(*operations)}
+    marked = [Signal(x.shape, x.dtype, path, (x,), **options) for x in _tracing.signals_in(inputs)]
+    return _tracing.replaced(inputs, marked)
 
 
 def _check_options(call: _graph.Call) -> None:
@@ -154,6 +180,8 @@ def _check_options(call: _graph.Call) -> None:
     layer, is_declared = call.operation, _declaration(call.operation) is not None
     if isinstance(layer, layers.Masking | layers.Embedding) and not is_declared:
         raise _not_covered(layer)
+    if call.kwargs.get("training") is True and not _reading.current().is_told_to_infer:
+        _require_inference_by_default(layer)
     options = keras.tree.flatten((call.args[1:], call.kwargs))
     if is_declared:
         require_no_masks(layer)
@@ -235,8 +263,6 @@ def _enter(tensor: Any, source: Signal, path: str) -> Signal:
     exact = is_integer(source.dtype) and is_integer(dtype) and np.can_cast(source.dtype, dtype)
     if dtype not in FLOATS and not exact:
         raise NoBound(f"its input '{tensor.name}' casts {source.dtype} to {dtype}, which can jump")
-    if _is_lowering() and dtype in ("float16", "bfloat16"):
-        raise NoBound(f"its input '{tensor.name}' rounds to {dtype}")
     if shape is None:
         shape = only_signal(source, rank).shape
     elif abs(len(shape) - rank) > 1:
@@ -252,7 +278,7 @@ def _enter(tensor: Any, source: Signal, path: str) -> Signal:
     change = Slice((0,)) if len(shape) > rank else Reshape(0, (1,))
     options: dict[str, Any] = {
         "links": lambda: links,
-        "lower": applying(*[change] * (links is None)),
+        "lower": applying(*rounding_to(dtype), *[change] * (links is None)),
     }
     return Signal(entered, dtype, path, (source,), run, role=Role.MOVES, **options)
 

@@ -23,7 +23,7 @@ from keras_robust.numerics._linalg import dtype_name, machine_epsilon, to_float6
 from keras_robust.program import _reading
 from keras_robust.program._declared import require_no_masks
 from keras_robust.program._signal import NoBound, Signal
-from keras_robust.program.rules._rule import FLOATS
+from keras_robust.program.rules._rule import FLOATS, HALVES
 
 # Stock layers that only run other layers and operations.
 STOCK = ("Lambda", "Pipeline", "SpectralNormalization", "TernaryDense")
@@ -80,13 +80,13 @@ def input_dtype(layer: Any, source: Signal) -> str:
 
 
 class _UnderPolicy(layers.Layer):
-    """Runs a function where variables read as they do inside a layer with this dtype policy."""
+    """Runs a function as inside a layer: under its dtype policy, and with its `training`."""
 
     def __init__(self, like: Any, function: Callable[[], None]) -> None:
         super().__init__(dtype=like.dtype_policy, autocast=like.autocast, name=like.name)
         self._function, self.built = function, True
 
-    def call(self, x: Any) -> Any:
+    def call(self, x: Any, training: bool | None = None) -> Any:
         self._function()
         return x
 
@@ -106,7 +106,9 @@ def _for_any_batch(call: _graph.Call) -> _graph.Call:
         if batch == _BATCH and None not in sizes:
             tensors = tuple(call.tensors)
             dtype = tensors[0].dtype if tensors[0].dtype in FLOATS else None
-            return _graph.Call(layers.Reshape(sizes, dtype=dtype), tensors, {}, call.outputs)
+            return _graph.Call(
+                layers.Reshape(sizes, dtype=dtype, autocast=False), tensors, {}, call.outputs
+            )
     args, kwargs = keras.tree.map_structure(
         lambda x: impl.copy(ops.convert_to_tensor(x.value)) if isinstance(x, keras.Variable) else x,
         (call.args, call.kwargs),
@@ -123,8 +125,9 @@ def _trace_call(layer: Any, arguments: tuple) -> _graph.Traced:
         for source in signals_in(arguments)
     ]
     args, kwargs = replaced(arguments, inputs)
+    context = {name: value for name, value in kwargs.items() if name == "training"}
     if not _takes_training(layer):
-        kwargs = {name: value for name, value in kwargs.items() if name != "training"}
+        kwargs = {name: value for name, value in kwargs.items() if name not in context}
     found: list[_graph.Traced] = []
 
     def trace() -> None:
@@ -136,7 +139,7 @@ def _trace_call(layer: Any, arguments: tuple) -> _graph.Traced:
 
     try:
         with keras.StatelessScope() as scope, warnings.catch_warnings(action="ignore"):
-            _UnderPolicy(layer, trace)(impl.constant(np.zeros(1), "float32"))
+            _UnderPolicy(layer, trace)(impl.constant(np.zeros(1), "float32"), **context)
     except Exception as error:
         raise NoBound(
             "its computation is not one that is covered, since its `call` does not run on "
@@ -177,7 +180,7 @@ def differ(found: Sequence[Any], expected: Sequence[Any], slack: float, least: f
 
 def same_order_slack(dtypes: Sequence[str]) -> float:
     """For two runs of the same operations, which at most round a constant differently."""
-    halves = [machine_epsilon(dtype) for dtype in dtypes if dtype in FLOATS[:2]]
+    halves = [machine_epsilon(dtype) for dtype in dtypes if dtype in HALVES]
     return 2 * max(halves) if halves else 64 * machine_epsilon("float32")
 
 
@@ -219,7 +222,7 @@ def _require_agreement(layer: Any, graph: _graph.Traced, arguments: tuple) -> No
             values = to_float64(list(known.values()))
             largest = max(abs(np.nan_to_num(value)).max(initial=0) for value in values)
             with contextlib.suppress(Exception):
-                compiled = impl.compiled(really)(*tensors(arrays))
+                compiled = impl.call_compiled(really, *tensors(arrays))
                 is_false = differ(found, compiled, math.sqrt(slack), largest)
         if is_false:
             raise NoBound(FALSE_TRACE)

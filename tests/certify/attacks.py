@@ -4,8 +4,11 @@
 """
 
 import collections
+import contextlib
 import functools
+import gc
 import sys
+import traceback
 import warnings
 
 import keras
@@ -89,22 +92,28 @@ def largest_secant(function, rng, norm=2):
     return np.nanmax(np.maximum(rise - noise, 0) / np.maximum(run, 1e-9), initial=0)
 
 
-def class_changes_within(function, points, radii, threshold, rng):
+def classes_of(y, threshold):
+    return y[:, 0] > threshold if y.shape[1] == 1 else y.argmax(1)
+
+
+def class_changes_within(function, points, radii, threshold, rng, norm=2):
     """Whether some point's class can be changed from inside its radius."""
-
-    def classes(y):
-        return y[:, 0] > threshold if y.shape[1] == 1 else y.argmax(1)
-
     outputs, slopes = function(points), function.jacobians(points)
     for point, y, slope, radius in zip(
         points, outputs, slopes, np.minimum(radii, 1e3), strict=True
     ):
         toward = np.hstack([slope, -slope, slope - slope[:, [y.argmax()]]]).T
         directions = np.vstack([toward, rng.normal(size=(8, len(point)))]) * ~function.whole
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-30
+        if norm != 2:  # The corners of its ball.
+            largest = abs(directions).max(1, keepdims=True)
+            directions = np.sign(directions) * (abs(directions) >= largest * (norm == 1))
+        directions /= np.linalg.norm(directions, norm, axis=1, keepdims=True) + 1e-30
         reach = max(0.99 * radius - 1e-4, 0)
         tried = function.allowed(point + np.vstack([reach * directions, reach * directions / 2]))
-        if reach and (classes(function(tried)) != classes(y[None])).any():
+        if (
+            reach
+            and (classes_of(function(tried), threshold) != classes_of(y[None], threshold)).any()
+        ):
             return True
     return False
 
@@ -112,10 +121,12 @@ def class_changes_within(function, points, radii, threshold, rng):
 def attack(seed):
     """Says whether one generated model's certificates were "refused", "held" or "false"."""
     with warnings.catch_warnings(action="ignore"):
-        generator, is_classifier = Generator(seed), seed % 3 == 0
+        generator, is_classifier = Generator(seed, rounds=seed % 6 == 3), seed % 3 == 0
         model, threshold = generator.model(is_classifier)
+        if generator.rounds:
+            return attack_rounding(model, generator.rng, threshold)
         if is_classifier:
-            return attack_radii(model, generator.rng, threshold)
+            return attack_radii(model, generator.rng, threshold, generator.norm)
         return attack_bound(model, generator.rng, generator.norm)
 
 
@@ -123,7 +134,8 @@ def _or_refusal(certify):
     try:
         return certify()
     except ValueError as error:
-        assert "is proven for" in str(error), error
+        assert "is proven for" in str(error) or "Cannot prove" in str(error), error
+        assert "less accurate" not in str(error), error
         return None
 
 
@@ -141,20 +153,70 @@ def attack_bound(model, rng, norm=2):
     return result
 
 
-def attack_radii(model, rng, threshold):
+def attack_radii(model, rng, threshold, norm=2):
     result = "unusable"
     for function in at_several_sizes(model, rng, tries=2):
         points = function.points(rng)
-        radii = _or_refusal(functools.partial(kr.certified_radius, model, function.inputs(points)))
-        if radii is None:
+        certify = functools.partial(
+            kr.certified_radius, model, function.inputs(points), norm=norm, verbose=0
+        )
+        if (radii := _or_refusal(certify)) is None:
             return "refused"
         if rng.random() < 0.5:
-            loose, radii = radii, kr.certified_radius(model, function.inputs(points), tight=True)
+            loose, radii = radii, certify(tight=True)
             assert (radii >= loose).all()
-        if class_changes_within(function, points, radii, threshold, rng):
+        if class_changes_within(function, points, radii, threshold, rng, norm):
             return "false"
         result = "held"
     return result
+
+
+def near_a_boundary(function, threshold, rng, offset):
+    """Points at distances of every size from where the class changes, and the way there."""
+    centre = offset * rng.choice([-1, 1], function.size)
+    points = function.allowed(centre + rng.normal(size=(32, function.size)) * rng.choice([1, 10]))
+    classes = classes_of(function(points), threshold)
+    a, b = points[0], points[np.argmax(classes != classes[0])]
+    way = (b - a) if (a != b).any() else rng.normal(size=function.size)
+    for _ in range(4 * (a != b).any()):
+        line = function.allowed(np.linspace(a, b, 32))
+        k = np.argmax(classes_of(function(line), threshold) != classes[0])
+        a, b = line[max(k - 1, 0)], line[k]
+    distances = np.geomspace(1e-7, 1, 32)[:, None]
+    return function.allowed(a - distances * way), way / np.linalg.norm(way)
+
+
+def attack_rounding(model, rng, threshold, rounding=True):
+    """Tries the very edge of each ball, with no allowance, on the model or on its served form."""
+    if (function := next(at_several_sizes(model, rng, tries=2), None)) is None:
+        return "unusable"
+    try:
+        points, way = near_a_boundary(function, threshold, rng, rng.choice([0, 0, 30, 3000]))
+    except Exception:  # It runs only on some batch sizes, so it must mix its samples.
+        points = function.inputs(function.points(rng))
+        return (
+            "refused"
+            if _or_refusal(lambda: kr.certified_radius(model, points)) is None
+            else "false"
+        )
+    options = {"rounding": rounding, "tight": rng.random() < 0.2, "verbose": 0}
+    radii = _or_refusal(lambda: kr.certified_radius(model, function.inputs(points), **options))
+    if radii is None:
+        return "refused"
+    directions = way + rng.normal(size=(32, function.size)) * np.linspace(0, 1, 32)[:, None] ** 3
+    directions *= ~function.whole
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-30
+    reaches = np.minimum(radii, 1e6)[:, None] * rng.choice([1, 0.999, 0.9, 0.5], (32, 32))
+    tried = function.allowed(points[:, None] + reaches[..., None] * directions)
+    is_inside = np.linalg.norm(tried - points[:, None], axis=2) < radii[:, None]
+    own = classes_of(function(points), threshold)[:, None]
+    if rng.random() < 0.15:
+        with contextlib.suppress(ValueError):  # Keras cannot copy every layer.
+            function = Sampled(kr.to_explicit(model), function.shapes)
+    found = classes_of(function(tried.reshape(-1, function.size)), threshold)
+    if (is_inside & (found.reshape(32, 32) != own)).any():
+        return "false"
+    return "held" if radii.any() else "no radius"
 
 
 if __name__ == "__main__":
@@ -166,7 +228,11 @@ if __name__ == "__main__":
             result = attack(seed)
         except Exception as error:
             result = f"raised {type(error).__name__}"
+            traceback.print_exc(-3)
         tally[result] += 1
-        if result not in ("held", "refused", "unusable") or seed % 1000 == 999:
+        if seed % 50 == 0:  # Keras collects garbage whenever it quantizes. This keeps that quick.
+            keras.backend.clear_session()
+            gc.freeze()
+        if result not in ("held", "refused", "unusable", "no radius") or seed % 1000 == 999:
             print(seed, result, dict(tally), flush=True)
     print(dict(tally))

@@ -18,6 +18,16 @@ from tests.certify.operations import AUGMENTATIONS, EVERYDAY, MERGES, OPERATIONS
 ACTIVATIONS = [None, None, "relu", "tanh", "sigmoid", "gelu", "selu", "softmax", "softplus", "silu"]
 
 
+@contextlib.contextmanager
+def policy(name):
+    before = keras.config.dtype_policy()
+    keras.config.set_dtype_policy(name)
+    try:
+        yield
+    finally:
+        keras.config.set_dtype_policy(before)
+
+
 class Stretch(L.Layer):
     """A layer with a declared bound, which keeps its input's shape or halves its length."""
 
@@ -64,9 +74,19 @@ class WiredModel(Wired, keras.Model):
 
 
 class Generator:
-    def __init__(self, seed):
+    def __init__(self, seed, rounds=False):
+        """If it `rounds`, its models have half precision, large offsets and cancellation."""
         self.rng, self.used, self.names = np.random.default_rng(seed), [], 0
-        self.norm = self.pick(2, 2, 2, 2, 1, np.inf)
+        self.norm, self.rounds, self.policies = (
+            self.pick(2, 2, 2, 2, 1, np.inf),
+            rounds,
+            ["float32"],
+        )
+        if rounds:
+            half = self.pick("mixed_float16", "mixed_bfloat16", "bfloat16")
+            self.policies = self.pick(
+                ["float32"], ["float32"], [half], [half, "float32", "float32"]
+            )
         keras.utils.set_random_seed(seed)
 
     def pick(self, *options):
@@ -145,7 +165,7 @@ class Generator:
             lambda: L.CenterCrop(height, width, **order),
             lambda: L.UpSampling2D(self.counts(1, 3, 2), interpolation=method, **order),
             self.augmentation,
-            lambda: L.Pipeline([self.augmentation(), L.Rescaling(2.0)]),
+            lambda: L.Pipeline([L.RandomFlip(), L.Rescaling(2.0)]),
         )()
 
     def quantized(self, width):
@@ -344,6 +364,24 @@ class Generator:
         is_keyed = isinstance(structure, dict) or self.rng.random() < 0.2
         return model, self.arrange(given, keys, dicts if is_keyed else (list, tuple))
 
+    def cancelling(self, x):
+        """Large terms whose sum is small."""
+        large, width = self.pick(30.0, 1e3, 1e5), x.shape[-1]
+        level = keras.initializers.Constant(large)
+        wide = np.hstack([(1 + large) * np.eye(width), large * np.eye(width)])
+        starts = [
+            keras.initializers.Constant(K.tolist())
+            for K in (wide, np.kron([[1], [-1]], np.eye(width)))
+        ]
+        return self.pick(
+            lambda: keras.Sequential([L.Rescaling(1.0, large), L.Rescaling(1.0, -large)]),
+            lambda: L.BatchNormalization(beta_initializer=level, moving_mean_initializer=level),
+            lambda: keras.Sequential(
+                [L.Dense(n * width, kernel_initializer=starts[2 - n]) for n in (2, 1)]
+            ),
+            lambda: L.Lambda(lambda x: (x + large) - large),
+        )()
+
     def residual(self, x):
         """A block whose branches cancel in part, so that its gain is far below their sum."""
         width, scale = x.shape[-1], self.pick(0.5, 1.0, 2.0, 3.0, -1.0)
@@ -369,6 +407,8 @@ class Generator:
             *["merge", "bare"] * 3,
             *("shared", "structure", "nested", "operator", "mlp", "residual"),
         )
+        if self.rounds and self.rng.random() < 0.25:
+            return self.cancelling(x), x
         if move == "bare":
             return self.operation(x), x
         if move == "residual":
@@ -401,7 +441,7 @@ class Generator:
     def grow(self, inputs, depth=0):
         tensors = list(inputs)
         for _ in range(self.count(1, 3) if depth else self.count(2, 7)):
-            with contextlib.suppress(Exception):  # Keras refused it.
+            with contextlib.suppress(Exception), policy(self.pick(*self.policies)):
                 layer, argument = self.step(tensors, depth)
                 outputs = keras.tree.flatten(layer(argument))
                 if all(
@@ -453,7 +493,7 @@ class Generator:
             more = [self.input(self.pick(first, None)) for _ in range(self.pick(0, 0, 1, 2))]
             inputs = [first, *more]
             structure = self.arrange(inputs, "cab", (list, dict, collections.OrderedDict))
-            with contextlib.suppress(Exception):
+            with contextlib.suppress(Exception), policy(self.pick(*self.policies)):
                 tensors = self.grow(inputs)
                 outputs, threshold = (
                     self.classify(tensors[-1]) if is_classifier else (self.outputs(tensors), None)

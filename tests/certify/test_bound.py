@@ -244,7 +244,7 @@ def test_operations_along_an_unknown_length(connect, bound):
 @pytest.mark.parametrize(
     "connect",
     [
-        layers.Lambda(lambda x: x[:1000]),
+        layers.Lambda(lambda x: x[:50, :]),
         lambda x: keras.ops.roll(x, 30, 0),
         lambda x: keras.ops.mean(x),
         lambda x: keras.ops.sort(x, 0),
@@ -411,3 +411,11 @@ def test_a_hook_is_refused():
     layer.register_forward_hook(lambda layer, inputs, output: 10 * output)
     with pytest.raises(ValueError, match="not one that is covered"):
         kr.lipschitz_bound(layer)
+
+
+@pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"])
+def test_resizing_in_half_precision_allows_for_its_rounded_weights(policy):
+    exact, rounded = (
+        bound_of((5, 4, 1), layers.Resizing(3, 7, dtype=x)) for x in ("float32", policy)
+    )
+    assert exact <= rounded < 1.03 * exact

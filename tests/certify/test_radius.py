@@ -149,3 +149,70 @@ def test_samples_are_paired_with_inputs_as_the_model_pairs_them(kind):
     model = keras.Model(collections.OrderedDict(b=b, a=a), layers.Add()([0.0 * a, b]))
     x = kind(b=np.array([[5.0]]), a=np.array([[1.0]]))
     assert kr.certified_radius(model, x) == pytest.approx(numpy(model(x))[0])
+
+
+def test_radii_in_the_other_norms():
+    x = np.float32([[3, 1, 0, 0]])
+    assert kr.certified_radius(scaled_identity(4), x, norm=np.inf) == pytest.approx(1)
+    assert kr.certified_radius(scaled_identity(4), x, norm=1) == pytest.approx(2)
+    only_l2 = sequential((4,), kr.LBDNLayer([5], 3))
+    radius = kr.certified_radius(only_l2, x)
+    assert kr.certified_radius(only_l2, x, norm="inf") == pytest.approx(radius / 2)
+    assert kr.certified_radius(only_l2, x, norm=1) == pytest.approx(radius)
+    only_peak, u = (
+        sequential((5, 2), kr.REN(2, 3, 1, kr.Lipschitz(2), norm=np.inf)),
+        normal(2, 5, 2),
+    )
+    assert_close(kr.certified_radius(only_peak, u, norm=np.inf), abs(numpy(only_peak(u))[:, 0]) / 2)
+    with pytest.raises(ValueError, match="norm=3"):
+        kr.certified_radius(only_l2, x, norm=3)
+
+
+class Batches(keras.utils.PyDataset):
+    def __init__(self, x):
+        super().__init__()
+        self.x = x
+
+    def __len__(self):
+        return 4
+
+    def __getitem__(self, k):
+        return self.x[3 * k : 3 * k + 3], np.zeros(3)
+
+
+def tf_data(x):
+    tf = pytest.importorskip("tensorflow")
+    return tf.data.Dataset.from_tensor_slices((x, x[:, 0], x[:, 1])).batch(4)
+
+
+def torch_loader(x):
+    torch = pytest.importorskip("torch")
+    samples = torch.utils.data.TensorDataset(torch.tensor(x), torch.zeros(len(x)))
+    return torch.utils.data.DataLoader(samples, 4)
+
+
+@pytest.mark.parametrize(
+    "source", [Batches, tf_data, torch_loader, lambda x: ((a,) for a in (x[:1], x[1:]))]
+)
+def test_batches_are_taken_as_predict_takes_them(source):
+    model, x = sequential((3,), kr.LBDNLayer([4], 3)), normal(10, 3)
+    assert_close(kr.certified_radius(model, source(x), batch_size=2), kr.certified_radius(model, x))
+
+
+def test_batches_may_differ_in_length_and_must_end():
+    model = sequential((None, 1), layers.GlobalAveragePooling1D())
+    assert_close(kr.certified_radius(model, (np.ones((1, n, 1)) for n in (4, 9))), np.array([2, 3]))
+    assert kr.certified_radius(model, np.ones((0, 4, 1))).shape == (0,)
+    with pytest.raises(ValueError, match="a dataset that ends"):
+        kr.certified_radius(model, tf_data(normal(4, 2, 1)).repeat())
+
+
+def test_a_progress_bar_shows_only_on_long_work(capsys, monkeypatch):
+    model, x = scaled_identity(2), normal(6, 2)
+    kr.certified_radius(model, x, batch_size=2, verbose=0)
+    monkeypatch.setattr("keras_robust.certify._radius._QUIET_SECONDS", np.inf)
+    kr.certified_radius(model, x, batch_size=2)
+    assert capsys.readouterr().out == ""
+    monkeypatch.setattr("keras_robust.certify._radius._QUIET_SECONDS", -1)
+    kr.certified_radius(model, x, batch_size=2)
+    assert "3/3" in capsys.readouterr().out

@@ -30,6 +30,7 @@ def subclass(call, base=layers.Layer, shape=(3,)):
 
     layer = type("Own", (base,), {"__init__": start, "call": call})()
     layer(normal(2, *shape))
+    layer.build((None, *shape))  # Keras keeps no shape if it could not trace the call.
     return layer
 
 

@@ -185,7 +185,7 @@ def test_numbers_that_are_printed_wrongly_fail_the_check(make, tmp_path, monkeyp
         lambda x, **k: kr.REN(2, 2, return_state=True, **k)(x)[1],
         lambda x, **k: layers.LayerNormalization(**k)(x),
         lambda x, **k: kr.Youla((0.5, 1, 1, 0), **k)(x),
-        lambda x, **k: kr.SandwichDense(2, lambda v: v / 2, **k)(x),
+        lambda x, **k: kr.SandwichDense(2, lambda v: v / (1 + keras.ops.abs(v)), **k)(x),
         lambda x, **k: layers.Rescaling(1e60, **k)(x),
         lambda x, **k: layers.Dense(2, dtype="mixed_float16", **k)(x),
         lambda x, **k: layers.Dense(2, bias_initializer=keras.initializers.Constant(np.nan), **k)(
@@ -272,7 +272,7 @@ def test_the_radius_is_certified_radius_and_holds(classes, head, tight, tmp_path
     radius.restype = ctypes.c_float
     found, outputs = map(np.array, zip(*(call(radius, row, classes) for row in x), strict=True))
     assert_close(outputs, model(x))
-    assert_close(found, kr.certified_radius(model, x, tight=tight), 1e-4)
+    assert_close(found, kr.certified_radius(model, x, tight=tight, rounding=True), 3e-5)
     function, rng, level = (
         Sampled(model, [(4,)]),
         np.random.default_rng(0),
@@ -281,6 +281,49 @@ def test_the_radius_is_certified_radius_and_holds(classes, head, tight, tmp_path
     assert not class_changes_within(function, x, found, level, rng)
     assert class_changes_within(function, x, 30 * found, level, rng)
     assert call(radius, np.float32([0, np.inf, 0, 0]), classes)[0] == 0
+
+
+@once
+@needs_compiler
+@pytest.mark.parametrize("width", [3, 100])
+def test_the_radius_holds_under_cancellation(width, tmp_path):
+    """Around 1000, float32 has steps of 6e-5."""
+    kernel = keras.initializers.Constant(width**-0.5)
+    shifts = layers.Rescaling(1.0, 1e3), layers.Rescaling(1.0, -1e3)
+    model = sequential((width,), *shifts, layers.Dense(1, kernel_initializer=kernel))
+    library, x = library_of(model, tmp_path), np.outer(np.geomspace(1e-5, 1, 60), np.ones(width))
+    library.model_radius.restype = ctypes.c_float
+
+    def flips(radii):
+        moved = np.float32(x - 0.9999 * radii[:, None] / width**0.5)
+        before, after = (
+            [call(library.model_radius, row, 1)[1] > 0 for row in rows]
+            for rows in (np.float32(x), moved)
+        )
+        return np.sum(np.not_equal(before, after)[radii > 0])
+
+    found = np.array([call(library.model_radius, row, 1)[0] for row in np.float32(x)])
+    assert flips(kr.certified_radius(model, x)) > 0 == flips(found)
+    assert found[-1] > 0.99 * width**0.5
+
+
+@once
+@needs_compiler
+def test_a_wide_network_gets_nearly_the_radius_of_python(tmp_path):
+    model = sequential((6, 6, 8), layers.Conv2D(8, (2, 5), padding="same"), layers.Flatten())
+    model = sequential((6, 6, 8), model, kr.LBDNLayer([203], 4))
+    x, radius = normal(8, 6, 6, 8), library_of(model, tmp_path, tight=False).model_radius
+    radius.restype = ctypes.c_float
+    found, outputs = map(np.array, zip(*(call(radius, row, 4) for row in x), strict=True))
+    assert_close(outputs, model(x))
+    assert_close(found, kr.certified_radius(model, x, rounding=True), 1e-3)
+
+
+@once
+def test_a_recurrent_classifier_gets_no_radius_and_the_header_says_why(tmp_path):
+    model = sequential((5, 2), kr.REN(2, 3, 3, kr.Lipschitz(1), name="culprit"))
+    header = kr.export_c(model, tmp_path, input_shape=(5, 2))[1].read_text()
+    assert "model_radius" not in header and re.search("(?s)'culprit'.*recurrent", header)
 
 
 @once

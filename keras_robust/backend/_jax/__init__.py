@@ -27,6 +27,12 @@ ACTIVATIONS = {"relu": jax.nn.relu, "sigmoid": jax.nn.sigmoid, "tanh": jnp.tanh}
 
 choose = lax.cond
 compiled = jax.jit
+
+
+def call_compiled(function: Callable, *tensors: Tensor) -> Any:
+    return jax.jit(function)(*tensors)
+
+
 eagerly = jax.core.eval_context
 read = cast
 

@@ -27,6 +27,11 @@ choose = tf.cond
 eagerly = tf.init_scope
 
 
+def call_compiled(function: Callable, *tensors: Tensor) -> Any:
+    # Calling the `tf.function` itself would soon warn of retracing.
+    return tf.function(function, autograph=False).get_concrete_function(*tensors)(*tensors)
+
+
 def compiled(function: Callable) -> Callable:
     return tf.function(function, autograph=False)
 

@@ -65,6 +65,10 @@ def eagerly() -> Any:
     return keras.device("cpu")
 
 
+def call_compiled(function: Callable, *tensors: Tensor) -> Any:
+    return function(*tensors)
+
+
 def compiled(function: Callable) -> Callable:
     return function
 

@@ -53,11 +53,11 @@ class Chain:
                     matrices, waiting = [*matrices, matrix], []
         return cls(matrices, scale, hints, ends_linear=not waiting)
 
-    def factors(self, for_gaps: bool = False) -> list[np.ndarray]:
+    def factors(self, for_gaps: bool = False, searches: bool = True) -> list[np.ndarray]:
         """Proven factors R, each with |cᵀΔy| ≤ ‖R c‖ ‖Δx‖ for the last matrix's output y."""
         if not self.matrices:
             return []
-        trials = [*candidates(self.matrices, for_gaps)] if self.hints else [[]]
+        trials = [*candidates(self.matrices, for_gaps, searches)] if self.hints else [[]]
         hints = [hint for hint in self.hints if hint is not None]
         if hints and len(hints) == len(self.hints):
             # They are on the edge of what proves anything, so each is drawn in a little.

@@ -73,13 +73,22 @@ class _Chain:
         return value, np.concatenate(gradient)
 
 
-def candidates(matrices: Sequence[np.ndarray], for_gaps: bool) -> Iterator[list[np.ndarray]]:
-    """Multipliers for the bound of the whole output, or for those of its differences."""
+def candidates(
+    matrices: Sequence[np.ndarray], for_gaps: bool, searches: bool = True
+) -> Iterator[list[np.ndarray]]:
+    """Multipliers for the bound of the whole output, or for those of its differences.
+
+    Unless it `searches`, they are only the first guess.
+    """
     chain, work = _Chain(matrices, for_gaps), sum(len(W) ** 3 for W in matrices)
     evaluations = np.clip(_MOST_WORK / work, 12, 1200)
     with np.errstate(all="ignore"):
         try:
-            vector = np.concatenate([step[0] for step in chain.forward(None, 200)[1]])
+            steps = chain.forward(None, 200)[1]
+            if not searches:
+                yield [step[1] for step in steps]
+                return
+            vector = np.concatenate([step[0] for step in steps])
             for power, share in _ROUNDS if evaluations > 100 else [(200, 1.0)]:
                 count = int(share * evaluations)
                 options = {

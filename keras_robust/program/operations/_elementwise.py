@@ -46,6 +46,8 @@ class Elementwise(Operation):
 class Scale(Elementwise):
     factor: np.ndarray
     offset: np.ndarray
+    # A normalisation's mean. Keras subtracts it apart from the rest of the offset.
+    shift: np.ndarray | None = None
 
     @property
     def constants(self) -> tuple[np.ndarray, ...]:

@@ -111,6 +111,20 @@ class Repeat(Operation):
 
 
 @operation
+class Rounded(Operation):
+    """Marks where Keras casts to half precision. Only a walk that `rounds` makes one."""
+
+    dtype: str
+
+    @property
+    def rank(self) -> int:
+        return 0
+
+    def __call__(self, *arrays: Any) -> np.ndarray:
+        return arrays[0]
+
+
+@operation
 class Gather(Operation):
     """Picks these elements of the last axis."""
 

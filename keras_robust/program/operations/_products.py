@@ -16,6 +16,7 @@ class Affine(Operation):
 
     kernels: tuple[np.ndarray, ...]  # Each of shape (inputs, outputs).
     bias: np.ndarray
+    spare_roundings: int = 0  # For a kernel that Keras works out as it runs, as resizing's is.
 
     @property
     def rank(self) -> int:

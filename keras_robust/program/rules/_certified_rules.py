@@ -47,7 +47,9 @@ def _gain(layer: Any, shape: Shape | None, norm: float) -> float:
     if certificate.norm != norm:
         raise NoBound(f"its guarantee is for `norm={certificate.norm:g}`. Received: norm={norm}")
     if _reading.current().dtype is not None and not hasattr(layer, "_write_step"):
-        return certificate.found * _FIXED_ROUNDING
+        # Allowing for rounding never raises a radius.
+        least = certificate.gain if _reading.current().rounds else 0
+        return max(certificate.found * _FIXED_ROUNDING, least)
     return certificate.gain
 
 

@@ -1,5 +1,6 @@
 """Rules for Keras's activations, and for its layers that scale each element."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -9,6 +10,7 @@ import keras
 import numpy as np
 from keras import layers
 
+from keras_robust.backend import impl
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._activations import SLOPE_RESTRICTED, builtin_name
 from keras_robust.numerics._linalg import machine_epsilon, to_float64
@@ -67,8 +69,19 @@ def _activation_gain(activation: Any, shape: Shape | None, norm: float = 2) -> f
     return _ACTIVATION_GAINS[name]
 
 
+@functools.cache
+def _is_sparsemax_right() -> bool:
+    """Before Keras 3.16 it is not the projection that its name promises."""
+    x = np.random.default_rng(0).normal(size=(16, 4))
+    with impl.eagerly():
+        found = to_float64(keras.activations.sparsemax(impl.constant(x, "float32")))
+    return np.allclose(found, Sparsemax()(x), atol=1e-4)
+
+
 def _activation_role(activation: Any, shape: Shape | None) -> Role:
     name = builtin_name(activation)
+    if name == "sparsemax" and not _is_sparsemax_right():
+        raise NoBound("this Keras computes `sparsemax` wrongly; upgrade to Keras 3.16")
     if name in _OVER_AN_AXIS:
         return _softmax_role(-1, shape, Role.MIXES if name == "log_softmax" else Role.PROBABILITY)
     if name not in _MONOTONE and name not in _ACTIVATION_GAINS:
@@ -140,7 +153,7 @@ def _scaling(
 
 
 def affine(arrays: Callable[[Any, Shape | None], tuple], **assumptions: Any) -> Rule:
-    """A layer that multiplies by its first array, and adds its second."""
+    """A layer that multiplies by its first array, and adds its second. They make a `Scale`."""
 
     def role(layer: Any, shape: Shape | None) -> Role:
         uniform = all(np.ptp(array) == 0 for array in arrays(layer, shape))
@@ -170,7 +183,7 @@ def _normalization(layer: Any, shape: Shape | None) -> tuple:
     mean, variance = to_float64([layer.mean, layer.variance])
     with np.errstate(invalid="ignore"):
         deviation = np.maximum(np.sqrt(variance), keras.config.epsilon())
-    return (deviation, mean) if layer.invert else (1 / deviation, -mean / deviation)
+    return (deviation, mean, 0 * mean) if layer.invert else (1 / deviation, -mean / deviation, mean)
 
 
 def _batch_normalization(layer: Any, shape: Shape | None) -> tuple:
@@ -178,13 +191,12 @@ def _batch_normalization(layer: Any, shape: Shape | None) -> tuple:
     scale = to_float64(layer.gamma) if layer.scale else 1.0
     with np.errstate(all="ignore"):
         factor = scale / np.sqrt(to_float64(layer.moving_variance) + layer.epsilon)
-    offset = (to_float64(layer.beta) if layer.center else 0) - factor * to_float64(
-        layer.moving_mean
-    )
+    mean = to_float64(layer.moving_mean)
+    offset = (to_float64(layer.beta) if layer.center else 0) - factor * mean
     if shape is None:  # Its own check of shapes rules out a broadcast.
         return abs(factor).max(), np.nan_to_num(offset).max()
     [axis] = axes_within_sample(layer.axis, shape)
-    return tuple(x.reshape(-1, *(1,) * (len(shape) - 1 - axis)) for x in (factor, offset))
+    return tuple(x.reshape(-1, *(1,) * (len(shape) - 1 - axis)) for x in (factor, offset, mean))
 
 
 def mapping(map_of: Callable[[Any], Map], **assumptions: Any) -> Rule:

@@ -21,12 +21,12 @@ from keras_robust.program.operations._base import Operation
 from keras_robust.program.operations._elementwise import Scale
 from keras_robust.program.operations._moves import Gather, Pad, Reshape, along, transposing
 from keras_robust.program.operations._products import Affine, Largest
-from keras_robust.program.rules._rule import FLOATS, MIXES, UNKNOWN_SIZE, require_finite
+from keras_robust.program.rules._rule import FLOATS, HALVES, MIXES, UNKNOWN_SIZE, require_finite
 
 _MOST_ENTRIES = 2**25  # Of a matrix.
 _MOST_INDICES = 2**24  # Float32 counts exactly up to here.
 _BATCH_ENTRIES = 2**22
-_LOUD = 2.0**16  # Probes are this large, so that an offset does not round their responses away.
+_LOUD = 16  # Probes are so many bits above any offset, which would round their responses.
 
 
 class Form(enum.Enum):
@@ -77,6 +77,7 @@ class _Subject:
             raise NoBound(f"it cannot run on an input of shape {x.shape}") from error
         if dtype not in FLOATS:
             raise NoBound(f"its output is {dtype}")
+        self._rounds = dtype in HALVES
         require_finite(y := to_float64(y))
         return y
 
@@ -87,9 +88,12 @@ class _Subject:
         """To each probe that is made from a row of the identity. `keep` picks from each."""
         step = max(_BATCH_ENTRIES // max(math.prod(self.sizes), self.offset.size), 1)
         offset, found = self.offset.reshape(self.result_sizes), []
+        if self._rounds and offset.any():
+            raise NoBound("in half precision, its offset hides its weights")
+        size = 2.0 ** (_LOUD + max(math.frexp(abs(offset).max())[1], 0)) if offset.any() else 1.0
         for first in range(0, count, step):
             rows = np.eye(min(step, count - first), count, first)
-            found.append(((self(_LOUD * probe(rows)) - offset) / _LOUD)[:, *keep].copy())
+            found.append(((self(size * probe(rows)) - offset) / size)[:, *keep].copy())
         return np.concatenate(found).reshape(count, -1)
 
 
@@ -107,12 +111,14 @@ def _multiplying(kernel: np.ndarray, dtype: str, form: Form) -> _Part:
 
     def gain(norm: float) -> float:
         found = float(np.linalg.norm(as_stored(kernel).T, norm))
-        if "16" in dtype:  # The operation may round its own weights.
+        if dtype in HALVES:  # The operation may round its own weights.
             found += machine_epsilon(dtype) * float(np.linalg.norm(abs(kernel).T, norm))
         return found
 
     is_convex = kernel.min() >= 0 and np.allclose(kernel.sum(0), 1)
-    return _Part([Affine((kernel,), np.zeros(kernel.shape[1]))], gain, is_convex)
+    # Such weights come from positions along the axis, whose rounding grows with its length.
+    spare = 0 if form is Form.PRODUCT else 8 * max(kernel.shape) + 32
+    return _Part([Affine((kernel,), np.zeros(kernel.shape[1]), spare)], gain, is_convex)
 
 
 def _largest_in(windows: np.ndarray) -> _Part:
@@ -198,7 +204,7 @@ def measured(
     sizes = dict(zip(subject.landings, (shape[k] for k in subject.others), strict=True))
     is_convex = all(part.is_convex for part in parts) and not subject.offset.any()
     links: list[Link] | None = None
-    if len(operations) == 1 and isinstance(operations[0], Affine) and "16" not in dtype:
+    if len(operations) == 1 and isinstance(operations[0], Affine) and dtype not in HALVES:
         links = [as_stored(operations[0].kernels[0])]
     return Signal(
         tuple(sizes.get(k, size) for k, size in enumerate(subject.offset.shape)),
@@ -217,6 +223,6 @@ def _require_reproduced(subject: _Subject, operations: Sequence[Operation], dtyp
     found, answer = subject.trial, subject.answer
     for operation in operations:
         found = operation(found)
-    slack = 8 * machine_epsilon(dtype) if "16" in dtype else 1e-4
+    slack = 8 * machine_epsilon(dtype) if dtype in HALVES else 1e-4
     if found.shape != answer.shape or abs(found - answer).max() > slack * abs(answer).max():
         raise NoBound("it does not act on each sample as the linear map that was measured")

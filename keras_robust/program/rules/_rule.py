@@ -12,10 +12,13 @@ import numpy as np
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._linalg import machine_epsilon
 from keras_robust.numerics._sizes import Shape
+from keras_robust.program import _reading
 from keras_robust.program._signal import Dynamics, Link, NoBound, Role, Signal, Taps, applying
 from keras_robust.program.operations._base import Operation
+from keras_robust.program.operations._moves import Rounded
 
-FLOATS = ("float16", "bfloat16", "float32", "float64")
+HALVES = ("float16", "bfloat16")
+FLOATS = (*HALVES, "float32", "float64")
 MIXES = "it works along the batch axis, so samples affect one another"
 UNKNOWN_SIZE = "it works along an axis of unknown size. Give the model's input that size"
 
@@ -30,11 +33,20 @@ def coarsest(*dtypes: str) -> str:
     return max(floats, key=machine_epsilon) if floats else str(np.result_type(*dtypes))
 
 
+def rounding_to(dtype: str) -> list[Operation]:
+    """The operations of a cast. Only a proof about rounding can lower one to half precision."""
+    how = _reading.current()
+    if dtype in HALVES and how.action is not None and not how.rounds:
+        raise NoBound(f"it computes in {dtype}; load its weights into a float32 model")
+    return [Rounded(dtype)] if dtype in HALVES else []
+
+
 def cast(source: Signal, dtype: str, path: str, is_traced: bool = False) -> Signal:
     def run(x: Any) -> Any:
         return keras.ops.cast(x, dtype)
 
-    options: dict[str, Any] = {"links": list, "lower": applying(), "is_traced": is_traced}
+    lower = applying(*rounding_to(dtype))
+    options: dict[str, Any] = {"links": list, "lower": lower, "is_traced": is_traced}
     return Signal(source.shape, dtype, path, (source,), run, role=Role.MOVES, **options)
 
 

@@ -7,10 +7,13 @@ import keras
 import numpy as np
 
 from keras_robust.certify._gains import Bounds
-from keras_robust.certify._heads import find_head
+from keras_robust.certify.rounding._errors import Errors, Target
+from keras_robust.certify.rounding._head import rounded_head
 from keras_robust.program._lowering import Lowered
 from keras_robust.program._program import Program
+from keras_robust.program._reading import changed
 from keras_robust.program._signal import Refusal, Signal
+from keras_robust.serving.c._operations import order_of
 from keras_robust.serving.c._radius import Classifier
 
 CAVEAT = "They hold in exact arithmetic. Running the code adds rounding noise."
@@ -23,7 +26,8 @@ class Proofs:
     def __init__(self, lowered: Lowered, tight: bool) -> None:
         self._inputs, self._tight = keras.tree.flatten(lowered.inputs), tight
         self._outputs = keras.tree.flatten(lowered.outputs)
-        self._whole = self._bounds(self._outputs)
+        self._lowered, self._whole = lowered, self._bounds(self._outputs)
+        self.why_no_radius: list[str] = []
 
     def _bounds(self, outputs: list[Signal]) -> Bounds | None:
         try:
@@ -31,22 +35,34 @@ class Proofs:
         except Refusal:
             return None
 
-    def classifier(self) -> Classifier | None:
-        """`None` unless the model could be one, and has a bound up to its logits."""
+    def classifier(self, dtype: str) -> Classifier | None:
+        """`None` unless the model could be one, and has its proofs up to its logits."""
         output, *others = self._outputs
         if others or output.shape is None or len(output.shape) != 1:
             return None
+        lowered, target = self._lowered, Target(dtype, order_of)
         try:
-            head = find_head(output)
+            head = rounded_head(lowered, output, target)
         except ValueError:  # Its single output is neither a logit nor a probability.
             return None
         bounds = self._whole if head.logits is output else self._bounds([head.logits])
-        is_resolved = head.low < _LARGEST_GAIN and head.high > -_LARGEST_GAIN
-        if output.shape == (1,):
-            is_resolved = max(abs(head.low), abs(head.high)) < _LARGEST_GAIN
-        if bounds is None or bounds.whole > _LARGEST_GAIN or not is_resolved:
+        if bounds is None:
             return None
-        return Classifier(head, bounds.whole, bounds.gaps())
+        try:
+            with changed(action="prove a radius under rounding for"):
+                logits = lowered.values[head.logits]
+                errors = Errors(lowered.program, logits, head.needs_only_gaps, target)
+        except Refusal as refusal:
+            self.why_no_radius = [f"- {reason} So there is no radius." for reason in refusal.args]
+            return None
+        found = Classifier(head, bounds.whole, bounds.gaps(), errors)
+        numbers = [bounds.whole, errors.error.constant, errors.error.growth, *errors.error.weights]
+        numbers += [abs(x) for x in (head.low, head.high) if output.shape == (1,)]
+        return (
+            found
+            if max(numbers) < _LARGEST_GAIN and min(found.largest_norm, found.largest_radius) > 0
+            else None
+        )
 
     def statement(self, runs: str) -> str:
         if self._whole is None or self._whole.whole == math.inf:

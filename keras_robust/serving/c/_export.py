@@ -39,7 +39,8 @@ def export_c(
     """Writes the model as C99, in `NAME.c` and `NAME.h`, with no heap and only `math.h`.
 
     A feedforward model gets `NAME_predict(input, output)`, on flat arrays in Keras's order, and a
-    classifier with a bound also gets `NAME_radius(input, output)`. A recurrent model or a causal
+    classifier with a bound also gets `NAME_radius(input, output)`, which allows for rounding.
+    A recurrent model or a causal
     convolution gets a `NAME_state` struct, `NAME_reset(&state)`, which zeroes it, and
     `NAME_step(&state, input, output)`. Each certificate is rechecked on the numbers as they are
     printed. The header states the result, the arrays' shapes, and the flash and RAM needed.
@@ -79,9 +80,9 @@ def export_c(
     with reading(how := Reading("export", np.dtype(dtype).name, for_control=True)):
         lowered = lower(model, how, input_shape)
         require_plain(lowered.program, "export")
-        statement = _add_functions(files, lowered, tight, is_whole=input_shape is not None)
+        statements = _add_functions(files, lowered, tight, is_whole=input_shape is not None)
     claims = [f"The Keras model '{model.name}', exported by keras_robust.", ""]
-    claims += [*layer_claims(lowered.program), statement, ""]
+    claims += [*layer_claims(lowered.program), *statements, ""]
     if fit is not None:
         claims[2:2] = _add_tracker(files, fit, np.dtype(dtype).name)
     write_all(folder, files.texts([*claims, CAVEAT]))
@@ -127,8 +128,8 @@ def _is_chain_on_features(program: Program) -> bool:
     )
 
 
-def _add_functions(files: Files, lowered: Lowered, tight: bool, is_whole: bool) -> str:
-    """Returns the statement of the whole model's bound."""
+def _add_functions(files: Files, lowered: Lowered, tight: bool, is_whole: bool) -> list[str]:
+    """Returns what the header says of the whole model."""
     program, runs, step = lowered.program, "", None
     is_sized = all(None not in one.shape for one in program.inputs)
     kinds = {type(node.operation) for node in program.nodes}
@@ -155,9 +156,9 @@ def _add_functions(files: Files, lowered: Lowered, tight: bool, is_whole: bool) 
     else:
         is_whole = True
     proofs = Proofs(lowered, tight)
-    if is_whole and (classifier := proofs.classifier()):
+    if is_whole and (classifier := proofs.classifier(files.dtype)):
         outputs = *program.outputs, lowered.values[classifier.head.logits]
         files.add_predict(program, (classifier, dataclasses.replace(program, outputs=outputs)))
     elif is_whole:
         files.add_predict(program, None)
-    return proofs.statement(runs)
+    return [proofs.statement(runs), *proofs.why_no_radius]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from keras_robust.program._program import Program
 from keras_robust.serving.c._function import Constants, Function
 from keras_robust.serving.c._operations import laid_end_to_end, store, write_program
-from keras_robust.serving.c._radius import Classifier, radius_function
+from keras_robust.serving.c._radius import Classifier, error_writer, radius_function
 from keras_robust.serving.c._text import HELPERS, Numbers, comment
 
 _MOST_STACK = 1024  # Bytes of scratch memory. More is static.
@@ -47,7 +47,7 @@ class Files:
 
     def __init__(self, name: str, dtype: str) -> None:
         self.name, self._macro, self._numbers = name, name.upper(), Numbers(dtype)
-        self._constants = Constants(self._numbers)
+        self.dtype, self._constants = dtype, Constants(self._numbers)
         self._definitions: list[str] = []
         self._declarations: list[str] = []
         self._macros: dict[str, int] = {}
@@ -136,13 +136,11 @@ class Files:
             store(f, outputs, write_program(f, program, inputs))
             return self._define(signature, self._body(f, "input"), about)
         classifier, with_logits = radius
-        *results, logits = write_program(f, with_logits, inputs)
+        *results, logits = write_program(f, with_logits, inputs, error_writer(classifier, f))
         self._definitions.append(
             radius_function(classifier, logits.places.size, self._constants).strip()
         )
-        f.line(
-            f"if (radius) *radius = radius_of({f.pointer(logits)}, input, {program.input_size});"
-        )
+        f.line(f"if (radius) *radius = radius_of({f.pointer(logits)}, error);")
         store(f, outputs, results)
         self._define(
             "static void forward(const real *input, real *output, real *radius)", self._body(f)
@@ -152,7 +150,8 @@ class Files:
             f"{self._numbers.type} {self.name}_radius({arrays})",
             "real radius;\nforward(input, output, &radius);\nreturn radius;",
             "Predicts likewise, for a classifier. It returns an l2 radius about the input, within "
-            "which the class cannot change, or 0 for a tie or a value that is not finite.",
+            "which the class cannot change, or 0 for a tie or a value that is not finite. That "
+            "allows for this code's rounding, unless it is compiled with -ffast-math.",
         )
 
     def _memory(self) -> list[str]:
@@ -182,7 +181,8 @@ class Files:
             "#ifdef __cplusplus\n}\n#endif\n\n#endif",
         ]
         bodies = "\n\n".join(self._definitions)
-        code = [text.strip() for key, text in HELPERS.items() if f"{key}(" in bodies]
+        used = bodies + "".join(text for key, text in HELPERS.items() if f"{key}(" in bodies)
+        code = [text.strip() for key, text in HELPERS.items() if f"{key}(" in used]
         source = [
             f"/* Written by keras_robust. Editing a number voids the guarantee in {name}.h. */\n"
             + _PREAMBLE.format(name=name, real=self._numbers.type),

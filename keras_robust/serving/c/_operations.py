@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,21 @@ from keras_robust.program.operations._elementwise import Elementwise
 from keras_robust.serving.c._function import Array, Function
 from keras_robust.serving.c._text import Expression, plain
 
+_LONG = 64  # Columns, from which a product takes sixteen at a time.
 
-def write_program(f: Function, program: Program, given: Sequence[Array]) -> list[Array]:
-    """The results, from the inputs and then the states."""
+
+def write_program(
+    f: Function,
+    program: Program,
+    given: Sequence[Array],
+    watch: Callable[[int, Array], None] = lambda node, value: None,
+) -> list[Array]:
+    """The results, from the inputs and then the states. `watch` sees each value as it is made."""
     starts = [*(one.node for one in program.inputs), *(one.node for one in program.states)]
     values, last, path = dict(zip(starts, given, strict=True)), program.last_uses(), ""
     for k, node in enumerate(program.nodes):
         if node.operation is None:
+            watch(k, values[k])
             continue
         if node.path != path:
             path = node.path
@@ -43,6 +51,7 @@ def write_program(f: Function, program: Program, given: Sequence[Array]) -> list
         except ValueError as reason:
             raise refusal("export", node, str(reason)) from None
         values[k] = alias or result
+        watch(k, values[k])
     return [values[k] for k in program.results]
 
 
@@ -149,7 +158,29 @@ def _add_product(f: Function, y: Array, kernel: Array, x: Array) -> None:
                 f.pointer(given),
                 x.shape[-1],
             )
-            f.line("add_product({}, {}, {}, {}, {});".format(*arguments))
+            name = "add_long_product" if x.shape[-1] >= _LONG else "add_product"
+            f.line("{}({}, {}, {}, {}, {});".format(name, *arguments))
+
+
+def _additions(columns: int) -> int:
+    """How many `_add_product` makes to each element of its result."""
+    sixteens, rest = divmod(columns, 16) if columns >= _LONG else (0, columns)
+    return sixteens + sum(divmod(rest, 4))
+
+
+def _by_rows(operation: products.Convolution) -> bool:
+    """Whether a row of taps is one vector."""
+    return operation.kernel.shape[-3] == operation.dilations[-1] == 1
+
+
+def order_of(operation: Operation) -> tuple[int, int] | None:
+    """For a sum of products: the additions to its running total, and those of a term before."""
+    if isinstance(operation, products.Affine):
+        return sum(_additions(len(kernel)) for kernel in operation.kernels), 4
+    if isinstance(operation, products.Convolution):
+        row = operation.taps[-1] if _by_rows(operation) else 1
+        return math.prod(operation.taps) // row * _additions(row * operation.kernel.shape[-2]), 4
+    return None
 
 
 def _start_from(f: Function, y: Array, bias: np.ndarray) -> None:
@@ -214,7 +245,7 @@ def _(operation: products.Convolution, f: Function, y: Array, x: Array) -> None:
     *taps, groups, inputs, outputs = kernel.shape
     _start_from(f, y, operation.bias)
     target = _for_each_tap(operation, y)
-    if groups == operation.dilations[-1] == 1:  # Then a row of taps is one vector.
+    if _by_rows(operation):
         kernel = kernel.reshaped(*taps[:-1], taps[-1] * inputs, outputs)
         rows = windows.view(lambda places: places[..., 0, :1] + np.arange(taps[-1] * inputs))
         return _add_product(f, target.at((..., 0, slice(None))), kernel, rows)

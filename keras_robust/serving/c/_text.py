@@ -29,6 +29,24 @@ static inline void add_product(real *RESTRICT out, int rows, const real *RESTRIC
         for (int i = 0; i < rows; ++i) out[i] += matrix[i] * in[j];
     }
 }""",
+    "add_long_product": """
+/* Likewise, but with fewer additions to `out`, which leaves less rounding. */
+static void add_long_product(real *RESTRICT out, int rows, const real *RESTRICT matrix,
+                             const real *RESTRICT in, int columns)
+{
+    for (; columns >= 16; columns -= 16, in += 16, matrix += 16 * rows) {
+        for (int i = 0; i < rows; ++i) {
+            real parts[4];
+            for (int k = 0; k < 4; ++k) {
+                const real *const m = matrix + 4 * k * rows + i, *const v = in + 4 * k;
+                parts[k] = (m[0] * v[0] + m[rows] * v[1])
+                    + (m[2 * rows] * v[2] + m[3 * rows] * v[3]);
+            }
+            out[i] += (parts[0] + parts[1]) + (parts[2] + parts[3]);
+        }
+    }
+    add_product(out, rows, matrix, in, columns);
+}""",
     "larger": """
 /* Unlike fmax, it passes NaN on. */
 static inline real larger(real a, real b)

@@ -7,7 +7,6 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_robust.program import _reading
 from keras_robust.program._signal import NoBound, Signal
 from keras_robust.program.operations._elementwise import Map
 from keras_robust.program.rules import _elementwise_rules, _merge_rules
@@ -94,8 +93,6 @@ def _cast(step: Step) -> Signal:
     dtype = keras.backend.standardize_dtype(given) if given else source.dtype
     if dtype not in FLOATS and dtype != source.dtype:
         raise NoBound(f"it casts {source.dtype} to {dtype}, which can jump")
-    if dtype in FLOATS[:2] and _reading.current().action is not None:
-        raise NoBound(f"it rounds to {dtype}")
     return cast(source, dtype, step.path)
 
 

@@ -17,7 +17,7 @@ from keras_robust.program.operations._base import Operation
 from keras_robust.program.operations._moves import Pad, Reshape, slicing, transposing
 from keras_robust.program.rules import _merge_rules
 from keras_robust.program.rules._measured import Form, measured
-from keras_robust.program.rules._rule import MIXES, UNKNOWN_SIZE, axes_within_sample
+from keras_robust.program.rules._rule import FLOATS, MIXES, UNKNOWN_SIZE, axes_within_sample
 from keras_robust.program.rules.bare._step import Step, constant
 
 _WHOLE = slice(None)
@@ -178,6 +178,8 @@ def _pad(step: Step) -> Signal:
 def _join(step: Step, axis: Any, new_axis: bool = False) -> Signal:
     if len(step.signals) < len(keras.tree.flatten(step.operands)):
         raise NoBound("one of its inputs is a constant")
+    if any(signal.dtype in FLOATS for signal in step.signals):
+        step.require_floats()
     sources, rank = step.signals, len(step.shape) + new_axis
     [place] = axes_within_sample(axis, (1,) * rank)
     if place >= rank:

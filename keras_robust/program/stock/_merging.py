@@ -16,16 +16,21 @@ _AVERAGES = [
 ]
 
 
+def _is_mix(layer: Any) -> bool:
+    return isinstance(layer, layers.Conv1D | layers.Conv2D) and layer.name.endswith("_mix")
+
+
+def has_mixes(model: Any) -> bool:
+    ours = (layer for layer in _graph.all_layers(model) if hasattr(layer, "_serving_layers"))
+    return any(_is_mix(part) for layer in ours if layer.built for part in layer._serving_layers())
+
+
 def merge_mixes(series: list, is_ours: Callable[[Any], bool]) -> list:
     """An equal series of layers. `is_ours` says whether `to_explicit` made a layer from ours."""
     series, k = list(series), 0
     while k < len(series):
         mix = series[k]
-        is_mix = (
-            is_ours(mix)
-            and isinstance(mix, layers.Conv1D | layers.Conv2D)
-            and mix.name.endswith("_mix")
-        )
+        is_mix = is_ours(mix) and _is_mix(mix)
         if is_mix and (place := _next_kernel(series, k + 1, mix.data_format)) is not None:
             series[place] = _absorb(series[place], to_float64(mix.kernel).reshape(mix.filters, -1))
             del series[k]

@@ -1,0 +1,1 @@
+"""Private: rebuilds a model from stock layers. It is what is served, so rounding reads it too."""
