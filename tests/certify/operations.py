@@ -126,7 +126,6 @@ _ARGUMENTS = {
     ),
     "inner": lambda g, x: (values(g, 2, x.shape[-1]),),
     "tensordot": lambda g, x: (values(g, x.shape[-1], 2), g.pick(1, ([-1], [0]))),
-    "cross": lambda g, x: (values(g, *[1] * (len(x.shape) - 1), 3),),
     "depth_to_space space_to_depth": lambda g, x: (g.count(1, 2),),
     "unfold extract_patches extract_patches_3d": lambda g, x: (2,),
     "fold": lambda g, x: ((2, x.shape[-1]), (2, 1)),
@@ -137,7 +136,12 @@ _ARGUMENTS = {
     "adaptive_average_pool adaptive_max_pool": lambda g, x: (window(g, x),),
     "average_pool max_pool": lambda g, x: (window(g, x), *geometry(g, x)),
     "conv depthwise_conv": lambda g, x: (values(g, *window(g, x), x.shape[-1], 2), *geometry(g, x)),
-    "conv_transpose": lambda g, x: (values(g, *window(g, x), 2, x.shape[-1]), *geometry(g, x)),
+    "conv_transpose": lambda g, x: (
+        values(g, *window(g, x), 2, x.shape[-1]),
+        *geometry(g, x),
+        None,
+        "channels_last",
+    ),
     "separable_conv": lambda g, x: (
         values(g, *window(g, x), x.shape[-1], 1),
         values(g, *[1] * (len(x.shape) - 2), x.shape[-1], 2),

@@ -85,7 +85,7 @@ def models_of(name, count):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", sorted(OPERATIONS.keys() - {"exp"}))
+@pytest.mark.parametrize("name", sorted(OPERATIONS.keys() - {"exp", "sparsemax"}))
 def test_each_operation_gets_a_true_bound_and_lowers_to_the_same(name):
     results = []
     for model, rng in models_of(name, 4 if BACKEND == "torch" else 1):
@@ -96,6 +96,17 @@ def test_each_operation_gets_a_true_bound_and_lowers_to_the_same(name):
         if name != "rearrange":  # Keras cannot build it for a batch of unknown size.
             assert_close(kr.to_explicit(model)(x), model(x))
     assert "held" in results and "false" not in results
+
+
+def test_sparsemax_gets_a_bound_only_where_keras_makes_it_continuous():
+    x = np.float32(np.linspace(-1, 1, 2001)[:, None] * [1, 0, 0] + [0, 0.3, -0.2])
+    model = sequential((3,), layers.Lambda(ops.sparsemax))
+    if np.linalg.norm(np.diff(numpy(model(x)), axis=0), axis=1).max() < 1e-3:
+        assert kr.lipschitz_bound(model) == 1
+        assert_close(kr.to_numpy(model)(x), model(x))
+    else:
+        with pytest.raises(ValueError, match="computes `sparsemax` wrongly"):
+            kr.lipschitz_bound(model)
 
 
 @once

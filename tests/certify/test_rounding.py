@@ -164,7 +164,10 @@ class Declared(layers.Layer):
         (lambda **k: kr.REN(2, 2, 2, kr.Lipschitz(1), **k), "recurrent"),
         (Declared, "declared"),
         (lambda **k: layers.Dense(2, lora_rank=1, **k), "LoRA"),
-        (lambda **k: layers.Activation("sparsemax", **k), "no bound is known for its rounding"),
+        (
+            lambda **k: layers.Lambda(lambda x: ops.norm(x, axis=-1), **k),
+            "no bound is known for its rounding",
+        ),
     ],
 )
 def test_what_has_no_proof_is_refused_by_name(layer, reason):

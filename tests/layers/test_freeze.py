@@ -270,3 +270,12 @@ def test_writing_to_explicit_weights_changes_nothing(name):
             part.data.add_(100)
         assert_close(model(x), expected)
         assert kr.verify(model)
+
+
+def test_a_layer_whose_variables_are_bfloat16_freezes():
+    layer, x = built(kr.SandwichDense(2, dtype="bfloat16"), 3), normal(4, 3)
+    with kr.freeze_explicit(layer):
+        first = numpy(layer(x))
+        assert_close(layer(x), first, 0)
+        layer.set_direct(numpy(layer.get_direct()) | {"b": [1.0, 1.0]})
+        assert_close(layer(x), first + 1, 0.05)

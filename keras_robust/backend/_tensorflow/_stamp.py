@@ -11,7 +11,8 @@ from keras_robust.backend._tensorflow import _private
 
 def _unchanged(old: Tensor, new: Tensor) -> bool:
     # A read shares the variable's buffer, and while it is held, any update moves to a new buffer.
-    if "CPU" in old.device and np.may_share_memory(memoryview(old), memoryview(new)):
+    has_buffer = "CPU" in old.device and old.dtype != tf.bfloat16  # Python has no such format.
+    if has_buffer and np.may_share_memory(memoryview(old), memoryview(new)):
         return True
     return bool(tf.reduce_all(old == new))
 

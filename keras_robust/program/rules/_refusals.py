@@ -54,7 +54,7 @@ _OPERATIONS = {
     "it also returns indices. Use `sort` and a slice": "top_k",
     "only its layer has a rule. Use `BatchNormalization`": "batch_norm batch_normalization",
     "it has a bound, but no rule yet. Write it with other operations, or declare its bound": """
-        erfc hypot logaddexp logaddexp2 percentile ptp quantile saturate_cast sinc std""",
+        cross erfc hypot logaddexp logaddexp2 percentile ptp quantile saturate_cast sinc std""",
     "it makes a constant, or reads only a shape. As such it is free to use": """
         arange bartlett blackman convert_to_numpy dtype empty eye full geomspace hamming hanning
         identity is_tensor kaiser linspace logspace ndim ones shape size tri zeros""",

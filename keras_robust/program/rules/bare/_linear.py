@@ -122,17 +122,6 @@ def _take_along_axis(step: Step) -> list[int]:
     return [step.settings.axis, *_broadcast_axes(step, step.operands[1])]
 
 
-def _kron(step: Step) -> list[int]:
-    return _broadcast_axes(step, *step.operands)
-
-
-def _cross(step: Step) -> list[int]:
-    settings = step.settings
-    if {settings.axisa, settings.axisb, settings.axisc} != {-1}:
-        raise NoBound("it is covered only along the last axis")
-    return [-1, *_broadcast_axes(step, *step.operands)]
-
-
 def _average(step: Step) -> Signal:
     if step.operands[1] is None:
         return mean(step)
@@ -204,8 +193,7 @@ RULES: dict[str, Callable[[Step], Any]] = {
     "Rearrange": _rule(_rearrange),
     "Where": _rule(_where),
     "TakeAlongAxis": _rule(_take_along_axis),
-    "Kron": _rule(_kron),
-    "Cross": _rule(_cross),
+    "Kron": _rule(lambda step: _broadcast_axes(step, *step.operands)),
     **dict.fromkeys(("Fold", "Unfold"), _rule(_all)),
     **dict.fromkeys(("DepthToSpace", "SpaceToDepth"), _rule(_image)),
     **dict.fromkeys(("CropImages", "PadImages", "SobelEdges"), _rule(_plane)),
