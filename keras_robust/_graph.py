@@ -199,7 +199,7 @@ def take_calls(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Call] | No
             known |= {*map(id, node.outputs)}
     made = {*map(id, found)}
     for operation in (node.operation for node in found):
-        for records in (operation._inbound_nodes, operation._outbound_nodes):
+        for records in (operation._inbound_nodes, _private(operation, "_outbound_nodes")):
             while records and id(records[-1]) in made:
                 records.pop()
     return [*map(_call_of, found)]

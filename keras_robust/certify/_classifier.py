@@ -15,7 +15,7 @@ from keras_robust.certify._heads import find_head
 from keras_robust.certify.rounding._errors import Errors
 from keras_robust.certify.rounding._head import rounded_head
 from keras_robust.numerics._linalg import to_float64
-from keras_robust.program import _tracing
+from keras_robust.program import _own_calls
 from keras_robust.program._lowering import lowered_between
 from keras_robust.program._reading import Reading, reading
 from keras_robust.program._signal import (
@@ -150,9 +150,11 @@ class Classifier:
         """The samples are probes too. The walk may sum in another order, so the slack is wide."""
         found = evaluate(self._output, tensors)
         given = keras.tree.map_structure(lambda source: impl.copy(tensors[source]), self._inputs)
-        options = {"training": False} if _tracing.is_told_to_infer(self._model) else {}
+        options = {"training": False} if _own_calls.is_told_to_infer(self._model) else {}
         with keras.StatelessScope():
             expected = keras.tree.flatten(self._model(given, **options))
-        if _tracing.differ([found], expected, math.sqrt(_tracing.same_order_slack([*self.dtypes]))):
+        if _own_calls.differ(
+            [found], expected, math.sqrt(_own_calls.same_order_slack([*self.dtypes]))
+        ):
             with refusals_name(inside("", self._model)):
-                raise NoBound(_tracing.FALSE_TRACE)
+                raise NoBound(_own_calls.FALSE_TRACE)

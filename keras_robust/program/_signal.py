@@ -6,6 +6,7 @@ import enum
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import keras
 import numpy as np
 
 from keras_robust.backend import Tensor
@@ -153,6 +154,19 @@ class Signal:
     # From a builder and the sources' values in it, adds the step's plain operations.
     lower: Callable[..., int] = _not_plain
     is_traced: bool = False  # Whether it enters a `call` that is known only by its trace.
+
+
+def signals_in(structure: Any) -> list[Signal]:
+    return [x for x in keras.tree.flatten(structure) if isinstance(x, Signal)]
+
+
+def replaced(structure: Any, values: Sequence[Any]) -> Any:
+    """With these values in place of its signals."""
+    remaining = iter(values)
+    leaves = [
+        next(remaining) if isinstance(x, Signal) else x for x in keras.tree.flatten(structure)
+    ]
+    return keras.tree.pack_sequence_as(structure, leaves)
 
 
 def in_order(outputs: Sequence[Signal]) -> list[Signal]:

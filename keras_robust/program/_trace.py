@@ -13,8 +13,8 @@ from keras_robust import _graph
 from keras_robust.layers._checks import has_certificate
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._activations import builtin_name
-from keras_robust.program import _reading, _tracing
-from keras_robust.program._declared import declared, declared_bound, require_no_masks
+from keras_robust.program import _own_calls, _reading, _terms
+from keras_robust.program._declared import declared
 from keras_robust.program._signal import (
     Faults,
     Link,
@@ -25,6 +25,7 @@ from keras_robust.program._signal import (
     applying,
     in_order,
     refusals_name,
+    signals_in,
 )
 from keras_robust.program.operations._moves import Reshape, Slice
 from keras_robust.program.rules import (
@@ -36,10 +37,8 @@ from keras_robust.program.rules import (
     _shape_rules,
 )
 from keras_robust.program.rules._certified_rules import certified
-from keras_robust.program.rules._refusals import why_not
 from keras_robust.program.rules._rule import (
     FLOATS,
-    HALVES,
     cast,
     is_integer,
     only_signal,
@@ -50,33 +49,13 @@ from keras_robust.program.rules.bare._table import operate
 RULES = _elementwise_rules.RULES | _shape_rules.RULES | _kernel_rules.RULES | _recurrent_rules.RULES
 
 
-def _not_covered(layer: Any) -> NoBound:
-    advice = (
-        ". If you can prove a bound, declare it by giving the layer a `lipschitz_bound` attribute"
-    )
-    reason = why_not(type(layer).__name__) if _graph.library_class(layer) else None
-    because = f", since {reason}" if reason else ""
-    return NoBound(
-        f"its computation is not one that is covered{because}" + advice * (not _is_lowering())
-    )
-
-
-def _is_lowering() -> bool:
-    return _reading.current().action is not None
-
-
-def _declaration(layer: Any) -> float | None:
-    """A lowering has to see the computation itself."""
-    return None if _is_lowering() else declared_bound(layer)
-
-
 def built_inputs(model: Any) -> Any:
     """Signals for the inputs that the model was built for."""
 
     def signal(shape: Any, dtype: str = "float32") -> Signal:
         return Signal(None if shape is None else _sizes.from_keras(shape), dtype)
 
-    if _declaration(model) is not None:
+    if _terms.declaration(model) is not None:
         return signal(None)  # No later layer needs the shape of its output.
     if (graph := _graph.graph_of(model)) is not None:
         return keras.tree.map_structure(lambda x: signal(x.shape, x.dtype), graph.input)
@@ -97,7 +76,7 @@ def inside(path: str, layer: Any) -> str:
 
 
 def trace_model(model: Any, inputs: Any) -> Any:
-    with _reading.changed(is_told_to_infer=_tracing.is_told_to_infer(model)):
+    with _reading.changed(is_told_to_infer=_own_calls.is_told_to_infer(model)):
         return trace(model, inputs)
 
 
@@ -121,77 +100,17 @@ def trace(layer: Any, inputs: Any, path: str = "", call: _graph.Call | None = No
     is_told = kwargs.get("training") is not None
     with refusals_name(path), _reading.changed(is_told_to_infer=is_told):
         if "training" not in kwargs:
-            _require_inference_by_default(layer)
+            _terms.require_inference_by_default(layer)
         if _reading.current().rounds:
-            inputs = _as_rounded(layer, inputs, path)
-        if (bound := _declaration(layer)) is None and _tracing.is_traceable(layer):
+            inputs = _terms.as_rounded(layer, inputs, path)
+        if (bound := _terms.declaration(layer)) is None and _own_calls.is_traceable(layer):
             return _trace_own_call(layer, ((inputs, *args), kwargs), path)
-        _check_types(layer, inputs)
+        _terms.check_types(layer, inputs)
         if bound is not None:
             return declared(layer, bound, inputs, path, run, len(call.outputs) if call else 1)
         if (graph := _graph.graph_of(layer)) is not None:
             return _trace_functional(graph, inputs, path)
         return _trace_layer(layer, inputs, path, run)
-
-
-def _require_inference_by_default(layer: Any) -> None:
-    if _graph.trains_by_default(layer):
-        raise NoBound(
-            "it trains by default, even in `predict`, since `training=False` never reaches it. "
-            "Give the model's `call` a `training` argument"
-        )
-
-
-def _check_types(layer: Any, inputs: Any) -> None:
-    for source in keras.tree.flatten(inputs):
-        if not isinstance(source, Signal):
-            raise NoBound("one of its inputs is a constant")
-        if source.dtype not in FLOATS and not is_integer(source.dtype):
-            raise NoBound(f"one of its inputs is {source.dtype}")
-    if layer.compute_dtype not in FLOATS:
-        raise NoBound(f"it computes in {layer.compute_dtype}")
-    rounding_to(layer.compute_dtype)  # It refuses half precision where that cannot be lowered.
-
-
-def _as_rounded(layer: Any, inputs: Any, path: str) -> Any:
-    """For a proof about rounding: the layer's inputs, marked with any cast that Keras may make."""
-    if declared_bound(layer) is not None:
-        raise NoBound("its bound is declared, which says nothing of its rounding")
-    if getattr(layer, "quantization_mode", None) or getattr(layer, "lora_enabled", False):
-        raise NoBound("it works out its kernel as it runs, being quantized or adapted by LoRA")
-    halves = {source.dtype for source in _tracing.signals_in(inputs)} & {*HALVES}
-    is_leaf = len(_graph.all_layers(layer)) == 1 and not _tracing.is_traceable(layer)
-    casts = layer.autocast or not is_leaf or isinstance(layer, layers.BatchNormalization)
-    dtypes = {layer.compute_dtype}
-    if isinstance(layer, layers.TimeDistributed):  # It skips the inner layer's cast.
-        dtypes.add(layer.layer.compute_dtype)
-    dtypes |= set() if casts else halves
-    if len(dtypes) > 1 and dtypes & {*HALVES}:
-        raise NoBound("it mixes precisions without a cast")
-    if not (operations := rounding_to(layer.compute_dtype)):
-        return inputs
-    options: dict[str, Any] = {"role": Role.MOVES, "links": list, "lower": applying(*operations)}
-    marked = [Signal(x.shape, x.dtype, path, (x,), **options) for x in _tracing.signals_in(inputs)]
-    return _tracing.replaced(inputs, marked)
-
-
-def _check_options(call: _graph.Call) -> None:
-    """Refuses a call whose further arguments could change what the layer computes."""
-    layer, is_declared = call.operation, _declaration(call.operation) is not None
-    if isinstance(layer, layers.Masking | layers.Embedding) and not is_declared:
-        raise _not_covered(layer)
-    if call.kwargs.get("training") is True and not _reading.current().is_told_to_infer:
-        _require_inference_by_default(layer)
-    options = keras.tree.flatten((call.args[1:], call.kwargs))
-    if is_declared:
-        require_no_masks(layer)
-    elif _tracing.is_traceable(layer):  # Its trace shows what the others do.
-        options = [call.kwargs.get("training")]
-    for value in options:
-        if getattr(value, "shape", ()) != () or isinstance(value, keras.KerasTensor):
-            raise NoBound("it is given a mask or a state, which may depend on the input")
-        if value and not is_declared:
-            raise NoBound("it is called with `training=True`, or with another such option")
 
 
 def _trace_functional(graph: Any, inputs: Any, path: str) -> Any:
@@ -203,10 +122,10 @@ def _trace_functional(graph: Any, inputs: Any, path: str) -> Any:
 
 
 def _trace_own_call(layer: Any, arguments: tuple, path: str) -> Any:
-    sources = _tracing.signals_in(arguments)
-    _check_types(layer, sources)
-    graph = _tracing.traced(layer, arguments)
-    entered = [cast(x, _tracing.input_dtype(layer, x), path, is_traced=True) for x in sources]
+    sources = signals_in(arguments)
+    _terms.check_types(layer, sources)
+    graph = _own_calls.traced(layer, arguments)
+    entered = [cast(x, _own_calls.input_dtype(layer, x), path, is_traced=True) for x in sources]
     with _reading.changed(is_inside_trace=True):
         return _trace_graph(graph, entered, path)
 
@@ -218,7 +137,7 @@ def _trace_graph(graph: Any, entered: list[Signal], path: str) -> Any:
         if isinstance(call.operation, layers.Layer):
             refused.add(id(call.outputs[0]))
             with faults.of(inside(path, call.operation)):
-                _check_options(call)
+                _terms.check_options(call)
                 refused.remove(id(call.outputs[0]))
 
     def apply(call: _graph.Call, known: dict[int, Signal]) -> list[Signal]:
@@ -229,7 +148,7 @@ def _trace_graph(graph: Any, entered: list[Signal], path: str) -> Any:
         return [Signal(_sizes.from_keras(y.shape), "float32") for y in call.outputs]
 
     known = _graph.run(graph, entered, apply)
-    if faults.found and not _is_lowering():
+    if faults.found and not _terms.is_lowering():
         _add_missing_gains(faults, known.values())
     faults.raise_any()
     return keras.tree.map_structure(lambda x: known[id(x)], graph.output)
@@ -286,7 +205,7 @@ def _enter(tensor: Any, source: Signal, path: str) -> Signal:
 def _trace_layer(layer: Any, inputs: Any, path: str, run: Callable) -> Any:
     kind, dtype = _graph.library_class(layer), layer.compute_dtype
     if kind is None:
-        raise _not_covered(layer)
+        raise _terms.not_covered(layer)
     if has_certificate(layer):
         return certified(trace, layer, inputs, path, run)
     if kind is layers.Activation:
@@ -301,7 +220,7 @@ def _trace_layer(layer: Any, inputs: Any, path: str, run: Callable) -> Any:
         return _image_rules.apply(layer, inputs, path, run)
     if kind in RULES:
         return RULES[kind].apply(layer, inputs, path, run, dtype)
-    if kind in _merge_rules.KINDS or (kind is layers.Multiply and _is_lowering()):
+    if kind in _merge_rules.KINDS or (kind is layers.Multiply and _terms.is_lowering()):
         return _merge_rules.merge(layer, kind, inputs, path, run)
     if kind is layers.TimeDistributed:
         return _recurrent_rules.at_each_step(trace, layer, only_signal(inputs), path)
@@ -311,7 +230,7 @@ def _trace_layer(layer: Any, inputs: Any, path: str, run: Callable) -> Any:
         return _recurrent_rules.as_one_step(trace, layer.cells, only_signal(inputs, 1), path)
     if isinstance(layer, layers.RNN):
         return _recurrent_rules.over_time(trace, layer, only_signal(inputs, 2), path, run)
-    raise _not_covered(layer)
+    raise _terms.not_covered(layer)
 
 
 def _without_activation(layer: Any, x: Any) -> Any:
@@ -331,6 +250,6 @@ def _activate(activation: Any, inputs: Any, path: str) -> Any:
     if builtin_name(activation) is None:
         function = layers.Lambda(lambda x: activation(x), dtype=dtype, name="activation")
         # A lowering can still run an activation that it cannot trace.
-        with contextlib.suppress(*[Refusal] * _is_lowering()):
+        with contextlib.suppress(*[Refusal] * _terms.is_lowering()):
             return trace(function, inputs, path)
     return _elementwise_rules.ACTIVATION.apply(activation, inputs, path, activation, dtype)

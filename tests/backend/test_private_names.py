@@ -43,6 +43,16 @@ def test_keras_graph_attribute_is_still_there_and_is_needed(name, monkeypatch):
         kr.certified_radius(model, normal(1, 2))
 
 
+@pytest.mark.parametrize("name", ["_inbound_nodes", "_outbound_nodes"])
+def test_keras_records_of_calls_are_still_there_and_are_needed(name, monkeypatch):
+    model = sequential((2,), keras.layers.Lambda(keras.ops.tanh))
+    assert model.outputs[0]._keras_history[0] is model.layers[0]
+    assert hasattr(model.layers[0], name)
+    monkeypatch.setattr(_graph, "hasattr", lambda _, other: other != name, raising=False)
+    with pytest.raises(ValueError, match=f"has no `.*{name}`"):
+        kr.lipschitz_bound(model)
+
+
 def test_keras_logits_mark_is_still_there():
     assert keras.activations.sigmoid(keras.ops.ones((1, 1)))._keras_logits is not None
 

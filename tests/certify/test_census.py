@@ -8,7 +8,7 @@ import pytest
 from keras import layers, ops
 
 import keras_robust as kr
-from keras_robust.program import _tracing
+from keras_robust.program import _own_calls
 from keras_robust.program._trace import RULES
 from keras_robust.program.rules import _image_rules, _merge_rules
 from keras_robust.program.rules._refusals import why_not, why_not_bare
@@ -22,7 +22,7 @@ from tests.serving.test_export_c import needs_compiler
 COVERED = {
     *(kind.__name__ for kind in (*RULES, *_merge_rules.KINDS)),
     *(*_image_rules.AUGMENTATIONS, *_image_rules.ADAPTIVE, *_image_rules.RESIZINGS),
-    *_tracing.STOCK,
+    *_own_calls.STOCK,
     *("Activation", "Bidirectional", "RNN", "StackedRNNCells", "TimeDistributed"),
 }
 OWN_STEPS = ["abs", "adaptive_max_pool", "arcsinh", "arctan", "celu", "cos", "gelu", "logsumexp"]

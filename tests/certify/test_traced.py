@@ -188,3 +188,20 @@ def test_code_around_the_call_is_refused():
     model(normal(1, 4, 4, 1))
     with pytest.raises(ValueError, match="not one that is covered"):
         kr.lipschitz_bound(model)
+
+
+def test_a_fitted_and_reloaded_subclass_with_no_training_argument(tmp_path):
+    class Small(keras.Model):
+        def __init__(self, **kwargs):
+            super().__init__(**kwargs)
+            self.resize, self.head = layers.Resizing(2, 2), kr.LBDNLayer([4], 2, gamma=4.0)
+
+        def call(self, x):
+            return self.head(ops.reshape(self.resize(x), (-1, 4)))
+
+    model = Small()
+    model.compile("sgd", "mse")
+    model.fit(normal(8, 4, 4, 1), normal(8, 2), verbose=0)
+    model.save(tmp_path / "small.keras")
+    loaded = keras.saving.load_model(tmp_path / "small.keras", {"Small": Small})
+    assert kr.lipschitz_bound(model) == kr.lipschitz_bound(loaded) == pytest.approx(2)

@@ -13,10 +13,10 @@ from keras_robust._graph import all_layers
 from keras_robust.layers._checks import certificate_of, has_certificate
 from keras_robust.layers.recurrent._served import explicit_cell, explicit_rnn
 from keras_robust.numerics import _sizes
-from keras_robust.program import _tracing
+from keras_robust.program import _own_calls
 from keras_robust.program._declared import declared_bound
 from keras_robust.program._reading import Reading, reading
-from keras_robust.program._signal import Refusal, Signal, refusals_name
+from keras_robust.program._signal import Refusal, Signal, refusals_name, replaced, signals_in
 from keras_robust.program._trace import built_inputs, inside
 from keras_robust.program.stock._copying import copy_of, copy_state
 from keras_robust.program.stock._merging import merge_mixes
@@ -43,7 +43,7 @@ def _is_opened(layer: Any) -> bool:
 def _takes_first_only(arguments: tuple) -> bool:
     """Whether a call's tensors are all of its first argument."""
     first = keras.tree.flatten(arguments[0][0])
-    return len(_tracing.signals_in(first)) == len(first) == len(_tracing.signals_in(arguments))
+    return len(signals_in(first)) == len(first) == len(signals_in(arguments))
 
 
 def _is_link(call: _graph.Call) -> bool:
@@ -92,7 +92,7 @@ class Converter:
             return [type(layer).from_config(layer.get_config())]
         if (graph := _graph.graph_of(layer)) is not None:
             return [self._convert_model(layer, graph)]
-        if _tracing.is_traceable(layer):
+        if _own_calls.is_traceable(layer):
             return [self._convert_own_call(layer, ((built_inputs(layer),), {}))[0]]
         if not _holds_robust_layers(layer) and (result := copy_of(layer)) is not None:
             return [result]
@@ -156,7 +156,7 @@ class Converter:
         args, kwargs = arguments
         try:
             with reading(Reading("convert")), refusals_name(inside("", layer)):
-                graph = _tracing.traced(layer, (args, kwargs | {"training": False}))
+                graph = _own_calls.traced(layer, (args, kwargs | {"training": False}))
         except Refusal:
             if _holds_robust_layers(layer) or (result := self._copy_once(layer)) is None:
                 raise
@@ -166,7 +166,7 @@ class Converter:
             outputs = self._rebuilt(graph, inputs)
         except TypeError as error:
             raise _refusal(layer, "Keras cannot build it for a batch of unknown size") from error
-        structure = _tracing.replaced(args[0], inputs) if _takes_first_only(arguments) else inputs
+        structure = replaced(args[0], inputs) if _takes_first_only(arguments) else inputs
         self._traces[layer.name] += 1  # Each of its calls is a model, with a name of its own.
         name = layer.name + f"_{self._traces[layer.name]}" * (self._traces[layer.name] > 1)
         return keras.Model(structure, outputs, name=name), True
@@ -192,9 +192,8 @@ class Converter:
 
     def _series_for(self, call: _graph.Call) -> tuple[list, _graph.Call]:
         """Layers in series that equal the call, and how to call the first."""
-        if not isinstance(call.operation, layers.Layer) or not _tracing.is_traceable(
-            call.operation
-        ):
+        is_layer = isinstance(call.operation, layers.Layer)
+        if not is_layer or not _own_calls.is_traceable(call.operation):
             return self.convert(call.operation), call
         given = call.filled(lambda x: Signal(_sizes.from_keras(x.shape), x.dtype))
         arguments = given.args, given.kwargs

@@ -11,8 +11,7 @@ import numpy as np
 from keras_robust import _graph
 from keras_robust.numerics._linalg import to_float64
 from keras_robust.numerics._sizes import Shape
-from keras_robust.program._signal import NoBound, Role, Signal, applying
-from keras_robust.program._tracing import replaced, signals_in
+from keras_robust.program._signal import NoBound, Role, Signal, applying, replaced, signals_in
 from keras_robust.program.operations._base import Operation
 from keras_robust.program.rules._rule import FLOATS, axes_within_sample, coarsest
 

@@ -22,7 +22,7 @@ from keras_robust.numerics import _sizes
 from keras_robust.numerics._linalg import dtype_name, machine_epsilon, to_float64
 from keras_robust.program import _reading
 from keras_robust.program._declared import require_no_masks
-from keras_robust.program._signal import NoBound, Signal
+from keras_robust.program._signal import NoBound, Signal, replaced, signals_in
 from keras_robust.program.rules._rule import FLOATS, HALVES
 
 # Stock layers that only run other layers and operations.
@@ -59,19 +59,6 @@ def _takes_training(layer: Any) -> bool:
 def is_told_to_infer(model: Any) -> bool:
     """`predict` passes `training=False` only to a model whose `call` takes it."""
     return not isinstance(model, keras.Model) or _takes_training(model)
-
-
-def signals_in(structure: Any) -> list[Signal]:
-    return [x for x in keras.tree.flatten(structure) if isinstance(x, Signal)]
-
-
-def replaced(structure: Any, values: Sequence[Any]) -> Any:
-    """With these values in place of its signals."""
-    remaining = iter(values)
-    leaves = [
-        next(remaining) if isinstance(x, Signal) else x for x in keras.tree.flatten(structure)
-    ]
-    return keras.tree.pack_sequence_as(structure, leaves)
 
 
 def input_dtype(layer: Any, source: Signal) -> str:
