@@ -20,11 +20,12 @@ from keras_robust.layers.feedforward._invertible import (
     OrthogonalDense,
     PLLayer,
 )
+from keras_robust.layers.feedforward._weightless import GroupSort, SpaceToDepth
 from keras_robust.layers.recurrent._continuous import ContinuousREN, ContinuousRENCell
 from keras_robust.layers.recurrent._r2dn import R2DN, R2DNCell
 from keras_robust.layers.recurrent._ren import REN, RENCell
-from keras_robust.losses import CertifiedCrossentropy
-from keras_robust.metrics import CertifiedAccuracy
+from keras_robust.losses import CertifiedCrossentropy, PairwiseCrossentropy
+from keras_robust.metrics import CertifiedAccuracy, PairwiseAccuracy
 from keras_robust.serving import export_c, export_fmu, to_casadi, to_explicit, to_numpy
 
 __all__ = [
@@ -36,17 +37,21 @@ __all__ = [
     "CertifiedCrossentropy",
     "ContinuousREN",
     "ContinuousRENCell",
+    "GroupSort",
     "LBDNLayer",
     "Lipschitz",
     "MonotoneLayer",
     "OrthogonalDense",
     "PLLayer",
+    "PairwiseAccuracy",
+    "PairwiseCrossentropy",
     "Passive",
     "R2DNCell",
     "RENCell",
     "SandwichConv1D",
     "SandwichConv2D",
     "SandwichDense",
+    "SpaceToDepth",
     "Youla",
     "certified_radius",
     "empirical_lipschitz",

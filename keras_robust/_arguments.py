@@ -61,6 +61,13 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def data_format(value: Any) -> str:
+    """`None` stands for Keras's setting."""
+    if value not in (None, "channels_last", "channels_first"):
+        raise refuse("data_format", value, "channels_last or channels_first")
+    return value or keras.config.image_data_format()
+
+
 def array(name: str, value: Any) -> np.ndarray:
     """A finite, real array, in float64."""
     try:

@@ -240,3 +240,13 @@ def built_shape(layer: Any) -> Any:
     """The shape, or shapes, of the input that the layer was built for, or `None`."""
     config = layer.get_build_config() or {}
     return config.get("input_shape") or next(iter(config.get("shapes_dict", {}).values()), None)
+
+
+def model_being_compiled() -> Any:
+    """The model whose saved loss and metrics are being rebuilt, which Keras does not tell them."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name == "compile_from_config":
+            return frame.f_locals.get("self")
+        frame = frame.f_back
+    return None

@@ -12,13 +12,9 @@ def required_margin(classes: int, gamma: float, radius: float) -> float:
     return gamma * radius * (1.0 if classes == 1 else math.sqrt(2))
 
 
-def handicapped_logits(y_true: Tensor, y_pred: Tensor, gamma: float, radius: float) -> tuple:
-    """One-hot labels, and the logits with the required margin taken from the true class.
-
-    A single logit z becomes the two classes (0, z). A label out of range gives a row of zeros.
-    """
+def labels_and_logits(y_true: Tensor, y_pred: Tensor) -> tuple:
+    """A single logit z becomes the two classes (0, z). A label out of range gives only zeros."""
     classes, rank = y_pred.shape[-1], len(y_pred.shape)
-    margin = required_margin(classes, gamma, radius)
     logits = y_pred if classes > 1 else ops.concatenate([ops.zeros_like(y_pred), y_pred], -1)
     columns = logits.shape[-1]
     if len(y_true.shape) == rank and y_true.shape[-1] == columns:
@@ -34,7 +30,13 @@ def handicapped_logits(y_true: Tensor, y_pred: Tensor, gamma: float, radius: flo
             "Expected `y_true` to hold integer or one-hot labels for logits of shape "
             f"{tuple(y_pred.shape)}. Received: y_true.shape={tuple(y_true.shape)}"
         )
-    return labels, logits - margin * labels
+    return labels, logits
+
+
+def handicapped_logits(y_true: Tensor, y_pred: Tensor, gamma: float, radius: float) -> tuple:
+    """One-hot labels, and the logits with the required margin taken from the true class."""
+    labels, logits = labels_and_logits(y_true, y_pred)
+    return labels, logits - required_margin(y_pred.shape[-1], gamma, radius) * labels
 
 
 def refuse_probabilities(y_pred: Tensor) -> None:

@@ -1,4 +1,4 @@
-"""A metric for certified accuracy."""
+"""Metrics for certified accuracy."""
 
 from typing import Any
 
@@ -7,10 +7,11 @@ from keras import ops
 
 from keras_robust import _arguments
 from keras_robust._margins import handicapped_logits, refuse_probabilities
-from keras_robust.backend import Tensor
+from keras_robust.backend import Tensor, impl
+from keras_robust.certify._pairs import Pairs
 from keras_robust.layers._base import register
 
-__all__ = ["CertifiedAccuracy"]
+__all__ = ["CertifiedAccuracy", "PairwiseAccuracy"]
 
 
 def _is_certified(y_true: Tensor, y_pred: Tensor, gamma: float, radius: float) -> Tensor:
@@ -66,3 +67,64 @@ class CertifiedAccuracy(keras.metrics.MeanMetricWrapper):
 
     def get_config(self) -> dict[str, Any]:
         return {"name": self.name, "dtype": self.dtype, "radius": self.radius, "gamma": self.gamma}
+
+
+@register
+class PairwiseAccuracy(keras.metrics.Mean):
+    """The fraction of samples that are right and certified, by a bound for each pair of classes.
+
+    The bounds are those of `PairwiseCrossentropy`. What it counts in `evaluate`,
+    `certified_radius(model, x, tight=True)` proves. Ties, and logits that are not finite, count as
+    wrong. On JAX, only a loss can see the model's weights: compile the model with that loss too, or
+    this metric is NaN.
+
+    Args:
+        model: The built classifier that is compiled with this metric. It must output logits.
+        radius: The ℓ2 radius, in the units of the model's input.
+        name: The metric's name. Give each its own, to follow several radii.
+        dtype: The dtype of the result.
+
+    Example:
+
+    >>> dense = keras.layers.Dense(2, kernel_initializer="identity")
+    >>> model = keras.Sequential([keras.Input((2,)), dense])
+    >>> x = np.array([[2.0, 0.0], [1.0, 0.0]])
+    >>> float(keras_robust.PairwiseAccuracy(model, radius=1.0)(np.array([0, 0]), model(x)))
+    0.5
+    """
+
+    def __init__(
+        self,
+        model: keras.layers.Layer,
+        radius: float,
+        name: str = "pairwise_accuracy",
+        dtype: str | None = None,
+    ) -> None:
+        super().__init__(name=name, dtype=dtype)
+        self.radius, self._pairs = _arguments.non_negative("radius", radius), Pairs(model)
+        self._direction = "up"
+        # The bounds that the loss used on this batch, or else zeros.
+        self._told = self.add_variable((self._pairs.size,) * 2, "zeros", "float32", name="bounds")
+        self._pairs.listen(self._told)
+
+    def update_state(self, y_true: Tensor, y_pred: Tensor, sample_weight: Any = None) -> Any:
+        y_pred, bounds = ops.convert_to_tensor(y_pred), ops.convert_to_tensor(self._told)
+        if not self._pairs.reads_weights or (impl.has_values(y_pred) and not ops.any(bounds > 0)):
+            bounds = self._pairs.bounds()
+        elif impl.METRICS_SEE_WEIGHTS:
+            bounds = ops.where(bounds > 0, bounds, self._pairs.bounds())
+        distances, is_true, is_valid = self._pairs.distances(y_true, y_pred, bounds)
+        is_far = ops.logical_and(distances > self.radius, ops.isfinite(distances))
+        is_certified = ops.logical_and(ops.all(ops.logical_or(is_far, is_true), axis=-1), is_valid)
+        values = ops.where(ops.any(bounds > 0), ops.cast(is_certified, self.dtype), float("nan"))
+        self._told.assign(ops.zeros_like(bounds))
+        return super().update_state(values, sample_weight)
+
+    def reset_state(self) -> None:
+        self._pairs.require_unchanged()
+        self._told.assign(ops.zeros(self._told.shape))
+        super().reset_state()
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"model": self._pairs.config, "radius": self.radius}
+        return {"name": self.name, "dtype": self.dtype} | own

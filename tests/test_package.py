@@ -6,7 +6,7 @@ from tests.helpers import BACKEND, ROOT, run_python
 
 # Imports run from later parts to earlier ones only.
 ORDER = ["_arguments", "backend", "_graph", "numerics", "dynamics", "certificates", "families"]
-ORDER += ["layers", "_margins", "losses", "metrics", "program", "certify", "serving"]
+ORDER += ["layers", "_margins", "program", "certify", "losses", "metrics", "serving"]
 ORDER += [
     "julia",
     "identification",

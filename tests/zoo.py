@@ -47,6 +47,7 @@ LAYERS = {
         lambda **k: _RNN(kr.ContinuousRENCell(3, 5, 2, step=0.1, norm=1, **k), **k),
     ),
     "orthogonal": ((5,), lambda **k: kr.OrthogonalDense(**k)),
+    "narrowing": ((5,), lambda **k: kr.OrthogonalDense(units=3, **k)),
     "monotone": ((5,), lambda **k: kr.MonotoneLayer([6, 4], 0.5, 2.0, **k)),
     "bi_lipschitz": ((5,), lambda **k: kr.BiLipschitzLayer([3], 0.5, 2.0, 1, "tanh", **k)),
     "pl": ((5,), lambda **k: kr.PLLayer([6], 0.5, 2.0, 1, **k)),

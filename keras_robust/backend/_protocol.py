@@ -135,6 +135,7 @@ class Arrays(Protocol):
 
 class Backend(Arrays, Protocol):
     COMPILES_LOOPS: bool  # If not, every operation of every turn costs a call from Python.
+    METRICS_SEE_WEIGHTS: bool  # Whether a metric can read the model's variables in a compiled step.
     ACTIVATIONS: dict[str, Any]  # The cheapest forms of some of Keras's.
 
     @property

@@ -40,7 +40,7 @@ class _Gains(NamedTuple):
     gaps: np.ndarray | float
 
 
-def _only_output(model: Any, inputs: Any) -> Signal:
+def only_output(model: Any, inputs: Any) -> Signal:
     output, *others = keras.tree.flatten(trace_model(model, inputs))
     if others or output.shape is None or len(output.shape) != 1:
         shapes = [y.shape if y.shape is None else (None, *y.shape) for y in (output, *others)]
@@ -66,7 +66,7 @@ class Classifier:
         self._to_l2 = math.sqrt(size) if norm == math.inf else 1.0
         how = _UNDER_ROUNDING if rounding else Reading(norms=tuple({2: 0, norm: 0}))
         with reading(how), impl.full_precision():
-            self._output = _only_output(model, inputs)
+            self._output = only_output(model, inputs)
             self._programs = [_Rounded(inputs, self._output)] if rounding else []
             self._head = self._programs[0].head if rounding else find_head(self._output)
             self._gains = self._all_gains(tight, norm)
@@ -81,7 +81,7 @@ class Classifier:
                 served = Converter().as_one(self._model)
         except ValueError:  # Then there is no served model for the radius to hold for.
             return []
-        return [_Rounded(self._inputs, _only_output(served, self._inputs))]
+        return [_Rounded(self._inputs, only_output(served, self._inputs))]
 
     def _all_gains(self, tight: bool, norm: float) -> list[_Gains]:
         """By way of ℓ2, and in the norm itself. Either may be the only one, or the better."""

@@ -4,16 +4,30 @@ In the ℓp norm, each signal t gets a vector q with ‖Δt‖ᵖ ≤ Σ_i q_i �
 x_i. In ℓ∞ it gets one number q, with ‖Δt‖ ≤ q max_i ‖Δx_i‖.
 """
 
+import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from keras_robust.certificates._chain import gap_bounds
 from keras_robust.certify.search._chains import Chains
 from keras_robust.program._signal import Faults, NoBound, Signal, in_order
 
 # Each q is kept between this and its reciprocal, so that none underflows to zero.
 _LEAST = 1e-150
+
+
+def before_copies(signal: Signal) -> Signal:
+    """The signal that this one is, behind any steps that change nothing, such as dropout."""
+    while (
+        len(signal.sources) == 1
+        and signal.sources[0].shape == signal.shape
+        and signal.links() == []
+    ):
+        signal = signal.sources[0]
+    return signal
 
 
 class Bounds:
@@ -90,7 +104,13 @@ class Bounds:
         [output], general = self._outputs, math.sqrt(2) * self.whole
         if self._chains is None or output not in self._chains.ending_at:
             return general
+        found: list[Any] = [general]
+        last = before_copies(output)
         gains = self._chains.gap_gains(output)
-        if gains is None or output.shape != gains.shape[:1]:
-            return general
-        return np.minimum(gains * self._largest([self._chains.ending_at[output][0]]), general)
+        if gains is not None and output.shape == gains.shape[:1]:
+            found.append(gains * self._largest([self._chains.ending_at[output][0]]))
+        # The last kernel alone, which the chain's search need not match. `Pairs` trains for it.
+        match last.links():
+            case [np.ndarray() as kernel] if kernel.ndim == 2 and output.shape == kernel.shape[1:]:
+                found.append(gap_bounds(kernel) * self._largest(last.sources))
+        return functools.reduce(np.minimum, found)

@@ -153,6 +153,7 @@ class Signal:
     in_time: Callable[[], Dynamics | Taps | None] = lambda: None
     # From a builder and the sources' values in it, adds the step's plain operations.
     lower: Callable[..., int] = _not_plain
+    layer: Any = None  # The layer or activation whose `Rule` made it.
     is_traced: bool = False  # Whether it enters a `call` that is known only by its trace.
 
 

@@ -35,6 +35,7 @@ from keras_robust.program.rules import (
     _merge_rules,
     _recurrent_rules,
     _shape_rules,
+    _weightless_rules,
 )
 from keras_robust.program.rules._certified_rules import certified
 from keras_robust.program.rules._rule import (
@@ -47,6 +48,7 @@ from keras_robust.program.rules._rule import (
 from keras_robust.program.rules.bare._table import operate
 
 RULES = _elementwise_rules.RULES | _shape_rules.RULES | _kernel_rules.RULES | _recurrent_rules.RULES
+RULES |= _weightless_rules.RULES
 
 
 def built_inputs(model: Any) -> Any:

@@ -228,7 +228,7 @@ if __name__ == "__main__":
             result = attack(seed)
         except Exception as error:
             result = f"raised {type(error).__name__}"
-            traceback.print_exc(-3)
+            traceback.print_exc()
         tally[result] += 1
         if seed % 50 == 0:  # Keras collects garbage whenever it quantizes. This keeps that quick.
             keras.backend.clear_session()

@@ -242,7 +242,8 @@ class Generator:
             lambda: kr.SandwichDense(self.pick(width, 2), self.pick(None, "relu", "sigmoid")),
             lambda: kr.LBDNLayer([3], self.pick(width, 1), 1.5),
             lambda: self.pick(
-                kr.OrthogonalDense(),
+                kr.OrthogonalDense(units=self.pick(None, 1, 4)),
+                kr.GroupSort(self.pick(1, 2, 3, None), self.pick(-1, -1, 1, -2)),
                 kr.MonotoneLayer([3, 2], 0.5, 2),
                 kr.BiLipschitzLayer([3], 0.5, 2, 1),
                 kr.PLLayer([2], 0.5, 2, 1),
@@ -278,6 +279,7 @@ class Generator:
             lambda: kind("Cropping")(ends(), **options),
             lambda: kind("UpSampling")(self.counts(1, 2, n) if n > 1 else 2, **options),
             lambda: kind("SpatialDropout")(0.5),
+            lambda: kr.SpaceToDepth(self.counts(1, 3, n), **order),
             lambda: kind("AdaptiveAveragePooling", "AdaptiveMaxPooling")(
                 self.counts(1, 4, n), **order
             ),

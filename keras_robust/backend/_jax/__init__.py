@@ -23,6 +23,7 @@ from keras_robust.backend._jax._tracing import hoist as hoist
 from keras_robust.backend._protocol import Tensor
 
 COMPILES_LOOPS = True
+METRICS_SEE_WEIGHTS = False
 ACTIVATIONS = {"relu": jax.nn.relu, "sigmoid": jax.nn.sigmoid, "tanh": jnp.tanh}
 
 choose = lax.cond

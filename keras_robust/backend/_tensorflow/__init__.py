@@ -20,6 +20,7 @@ from keras_robust.backend._tensorflow._loops import scan as scan
 from keras_robust.backend._tensorflow._stamp import Stamp as Stamp
 
 COMPILES_LOOPS = True
+METRICS_SEE_WEIGHTS = True
 ACTIVATIONS = {"relu": tf.nn.relu, "sigmoid": tf.sigmoid, "tanh": tf.tanh}
 
 cholesky = tf.linalg.cholesky

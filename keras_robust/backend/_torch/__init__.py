@@ -20,6 +20,7 @@ from keras_robust.backend._torch._modes import has_values as has_values
 from keras_robust.backend._torch._stamp import Stamp as Stamp
 
 COMPILES_LOOPS = False
+METRICS_SEE_WEIGHTS = True
 ACTIVATIONS = {"relu": torch.relu, "sigmoid": torch.sigmoid, "tanh": torch.tanh}
 
 read = cast

@@ -52,20 +52,40 @@ class MonotoneSpec(NamedTuple):
     upper: float
 
 
-def start_orthogonal(size: int, kernel: Callable, bias: Callable | None) -> dict[str, np.ndarray]:
-    return {"X": kernel((size, size))} | ({"b": bias((size,))} if bias else {})
+def start_orthogonal(
+    inputs: int, units: int, kernel: Callable, bias: Callable | None
+) -> dict[str, np.ndarray]:
+    shape = max(inputs, units), min(inputs, units)
+    return {"X": kernel(shape)} | ({"b": bias((units,))} if bias else {})
 
 
 @impl.fuse
 def orthogonal(_: None, direct: Direct) -> OrthogonalExplicit:
     identity = identity_like(direct["X"])
     Q = 2 * block_inverse(identity + skew(direct["X"])) - identity
-    # The inverse's rounding grows with X, and both bounds need Q to be exact. Each Newton–Schulz
-    # step squares the error. In exact arithmetic they do nothing, so they have no gradient.
+    return OrthogonalExplicit(_polished(Q), direct.get("b"))
+
+
+@impl.fuse
+def semi_orthogonal(is_tall: bool, direct: Direct) -> OrthogonalExplicit:
+    """Q has orthonormal columns if it is tall, and otherwise rows. The direct matrix is tall."""
+    rows, columns = direct["X"].shape
+    X, Y = impl.split(direct["X"], (columns, rows - columns), 0)
+    A, B, *_ = sandwich.from_scaled(X, Y, None, None)
+    tall = _polished(impl.transpose(impl.concatenate([A, B], 1)))
+    return OrthogonalExplicit(tall if is_tall else impl.transpose(tall), direct.get("b"))
+
+
+def _polished(Q: Tensor) -> Tensor:
+    """The inverse's rounding grows with X, and both bounds need Q to be exact.
+
+    Each Newton–Schulz step squares the error. In exact arithmetic they do nothing, so they have no
+    gradient.
+    """
     polished = first = impl.stop_gradient(Q)
     for _step in range(2):
-        polished = impl.matmul(polished, 1.5 * identity - 0.5 * gram(polished))
-    return OrthogonalExplicit(polished + (Q - first), direct.get("b"))
+        polished = impl.matmul(polished, 1.5 * identity_like(Q) - 0.5 * gram(polished))
+    return polished + (Q - first)
 
 
 def start_monotone(

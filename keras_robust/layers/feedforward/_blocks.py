@@ -25,11 +25,16 @@ def _dense(h: Any, matrix: np.ndarray, bias: np.ndarray | None = None) -> Any:
     return holding(layer, h.shape, matrix.T, bias)(h)
 
 
-class Orthogonal:
-    start = staticmethod(family.start_orthogonal)
+class Orthogonal(NamedTuple):
+    units: int | None = None  # By default, as many as it has inputs.
+
+    def start(self, size: int, kernel: Callable, bias: Callable | None) -> dict[str, np.ndarray]:
+        return family.start_orthogonal(size, self.units or size, kernel, bias)
 
     def convert(self, size: int, direct: dict[str, Tensor]) -> family.OrthogonalExplicit:
-        return family.orthogonal(None, direct)
+        if self.units is None or self.units == size:
+            return family.orthogonal(None, direct)
+        return family.semi_orthogonal(self.units > size, direct)
 
     def apply(self, m: family.OrthogonalExplicit, x: Tensor) -> Tensor:
         y = impl.times_transpose(x, m.Q)

@@ -38,9 +38,7 @@ class _SandwichConv(FeedforwardLayer):
         self.filters = _arguments.integer("filters", filters)
         self.kernel_size = _arguments.sizes("kernel_size", kernel_size, self._rank)
         self.strides = _arguments.sizes("strides", strides, self._rank)
-        self.data_format = keras.config.image_data_format() if data_format is None else data_format
-        if self.data_format not in ("channels_last", "channels_first"):
-            raise _arguments.refuse("data_format", data_format, "channels_last or channels_first")
+        self.data_format = _arguments.data_format(data_format)
         paddings = ("circular", "same", "valid", "causal")[: 5 - self._rank]
         self.padding = padding.lower() if isinstance(padding, str) else padding
         if self.padding not in paddings:

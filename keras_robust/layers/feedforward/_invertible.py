@@ -8,6 +8,7 @@ import numpy as np
 
 from keras_robust import _arguments
 from keras_robust.backend import Tensor, impl
+from keras_robust.certificates._feedforward import feedforward_certificate
 from keras_robust.certificates._monotone import two_sided_certificate
 from keras_robust.certificates._result import Certificate
 from keras_robust.families.feedforward._monotone import MonotoneSpec
@@ -146,13 +147,17 @@ class _Inverse(_InvertibleLayer):
 class OrthogonalDense(_Inverse):
     """A rotation and a shift, `y = Q x + b`, which keeps distances at every value of its weights.
 
+    With another number of `units` than it has inputs, `Q` has orthonormal columns or rows. The
+    layer is then certified as 1-Lipschitz, and has no `inverse`.
+
     Args:
         use_bias: Whether the layer has the bias `b`.
         kernel_initializer: Initializer of the direct matrix `X`, whose Cayley transform is `Q`.
         bias_initializer: Initializer of the bias.
+        units: The size of the output, by default that of the input. Pass it by name.
         **kwargs: Those of any layer, such as `name` and `dtype`.
 
-    Input shape: `(batch, ..., features)`. The output has the same shape.
+    Input shape: `(batch, ..., features)`. Output shape: `(batch, ..., units)`.
 
     Example:
 
@@ -166,16 +171,41 @@ class OrthogonalDense(_Inverse):
         use_bias: bool = True,
         kernel_initializer: Any = "glorot_normal",
         bias_initializer: Any = "zeros",
+        units: int | None = None,
         **kwargs: Any,
     ) -> None:
+        if type(use_bias) is int:
+            raise _arguments.refuse(
+                "use_bias", use_bias, f"a flag; perhaps you mean `units={use_bias}`"
+            )
         super().__init__(None, use_bias, kernel_initializer, bias_initializer, **kwargs)
+        self.units = None if units is None else _arguments.integer("units", units)
 
     @property
     def _blocks(self) -> list[Block]:
-        return [Orthogonal()]
+        return [Orthogonal(self.units)]
+
+    def _as_mlp(self) -> tuple[list[np.ndarray], list[np.ndarray]] | None:
+        is_rounded = self.compute_dtype != self._conversion_dtype
+        return None if is_rounded else ([to_float64(self._kernels().Q).T], [])
+
+    def _invert(self, *args: Any) -> Tensor:
+        if self.units not in (None, self._features):
+            raise _arguments.refuse("units", self.units, f"{self._features}, for an inverse")
+        return super()._invert(*args)
+
+    def _certificate(self, dtype: str | None = None) -> Certificate:
+        if self.units in (None, self._features):
+            return super()._certificate(dtype)
+        kernel = rounded(to_float64(self._kernels().Q), dtype).T
+        return feedforward_certificate([kernel], [], 1.0, self._coarser(dtype))
+
+    def compute_output_shape(self, input_shape: tuple) -> tuple:
+        return (*input_shape[:-1], self.units or input_shape[-1])
 
     def get_config(self) -> dict[str, Any]:
-        return {key: value for key, value in super().get_config().items() if key != "activation"}
+        config = {key: value for key, value in super().get_config().items() if key != "activation"}
+        return config | {"units": self.units}
 
 
 class _BoundedLayer(_InvertibleLayer):

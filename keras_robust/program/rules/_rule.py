@@ -167,4 +167,5 @@ class Rule:
             links=lambda: self.links(layer, source.shape),
             in_time=lambda: self.in_time(layer),
             lower=functools.partial(self._lower, layer, source.shape),
+            layer=layer,
         )

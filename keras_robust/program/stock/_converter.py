@@ -11,6 +11,7 @@ from keras import layers
 from keras_robust import _graph
 from keras_robust._graph import all_layers
 from keras_robust.layers._checks import certificate_of, has_certificate
+from keras_robust.layers.feedforward._weightless import Weightless
 from keras_robust.layers.recurrent._served import explicit_cell, explicit_rnn
 from keras_robust.numerics import _sizes
 from keras_robust.program import _own_calls
@@ -34,10 +35,14 @@ def _holds_robust_layers(layer: Any) -> bool:
     return any(map(has_certificate, all_layers(layer)))
 
 
+def _is_weightless(layer: Any) -> bool:
+    return isinstance(layer, Weightless) and _graph.library_class(layer) is not None
+
+
 def _is_opened(layer: Any) -> bool:
     """Whether its trace is tried before a copy. A copy of a `Lambda` would lose its globals."""
-    has_lambda = any(isinstance(inner, layers.Lambda) for inner in all_layers(layer))
-    return _holds_robust_layers(layer) or (has_lambda and declared_bound(layer) is None)
+    has_others = any(isinstance(inner, layers.Lambda | Weightless) for inner in all_layers(layer))
+    return _holds_robust_layers(layer) or (has_others and declared_bound(layer) is None)
 
 
 def _takes_first_only(arguments: tuple) -> bool:
@@ -70,7 +75,7 @@ class Converter:
         self._done: dict[int, list] = {}
         self._copies: dict[int, Any] = {}
         self._ours: set[int] = set()
-        self._traces = collections.Counter[str]()
+        self._calls = collections.Counter[str]()
 
     def as_one(self, model: Any) -> Any:
         """One layer or model that equals the given one."""
@@ -92,9 +97,15 @@ class Converter:
             return [type(layer).from_config(layer.get_config())]
         if (graph := _graph.graph_of(layer)) is not None:
             return [self._convert_model(layer, graph)]
+        if _is_weightless(layer) and (shape := _graph.built_shape(layer)) is not None:
+            return [self._convert_weightless(layer, tuple(shape))]
         if _own_calls.is_traceable(layer):
             return [self._convert_own_call(layer, ((built_inputs(layer),), {}))[0]]
-        if not _holds_robust_layers(layer) and (result := copy_of(layer)) is not None:
+        is_opened = isinstance(layer, layers.TimeDistributed) and _is_opened(layer)
+        if (
+            not (is_opened or _holds_robust_layers(layer))
+            and (result := copy_of(layer)) is not None
+        ):
             return [result]
         kind = _graph.library_class(layer)
         if kind is not None and has_certificate(layer):
@@ -167,9 +178,18 @@ class Converter:
         except TypeError as error:
             raise _refusal(layer, "Keras cannot build it for a batch of unknown size") from error
         structure = replaced(args[0], inputs) if _takes_first_only(arguments) else inputs
-        self._traces[layer.name] += 1  # Each of its calls is a model, with a name of its own.
-        name = layer.name + f"_{self._traces[layer.name]}" * (self._traces[layer.name] > 1)
-        return keras.Model(structure, outputs, name=name), True
+        return keras.Model(structure, outputs, name=self._name_for_a_call(layer)), True
+
+    def _convert_weightless(self, layer: Any, shape: tuple) -> Any:
+        x, name = keras.Input(shape[1:], dtype=layer.compute_dtype), self._name_for_a_call(layer)
+        if (y := layer.stock_form(x)) is None:
+            return type(layer).from_config(layer.get_config() | {"name": name})
+        return keras.Model(x, y, name=name)
+
+    def _name_for_a_call(self, layer: Any) -> str:
+        """Each call of a layer becomes a model, which needs a name of its own."""
+        self._calls[layer.name] += 1
+        return layer.name + f"_call_{self._calls[layer.name]}" * (self._calls[layer.name] > 1)
 
     def _copy_once(self, layer: Any) -> Any:
         if id(layer) not in self._copies:
@@ -193,6 +213,8 @@ class Converter:
     def _series_for(self, call: _graph.Call) -> tuple[list, _graph.Call]:
         """Layers in series that equal the call, and how to call the first."""
         is_layer = isinstance(call.operation, layers.Layer)
+        if _is_weightless(call.operation):
+            return [self._convert_weightless(call.operation, call.args[0].shape)], call
         if not is_layer or not _own_calls.is_traceable(call.operation):
             return self.convert(call.operation), call
         given = call.filled(lambda x: Signal(_sizes.from_keras(x.shape), x.dtype))
