@@ -1,106 +1,113 @@
-"""Trains an MNIST classifier whose predictions come with a certified ℓ2 radius."""
+"""Trains a classifier whose predictions come with a certified ℓ2 radius, on MNIST or your data."""
 
+import math
 import time
-from collections.abc import Callable
 
 import keras
 import matplotlib.pyplot as plt
 import numpy as np
-from helpers import common, mnist_data
+from helpers import common, exported, labelled_data
 from helpers.attack import attack
-from keras import ops
+from keras import layers
 
 import keras_robust
 
-BATCH_SIZE, WIDTH, DEPTH = 500, 256, 10
-RADII = [0.0, 0.3, 0.5, 1.0, 1.58, 2.0, 2.5, 3.0]
+BATCH_SIZE, WIDTH, DEPTH, EPOCHS, LEAST_STEPS = 500, 256, 8, 80, 1500
+RADII = np.array([0.0, 0.3, 0.5, 1.0, 1.58, 2.0, 2.5, 3.0])  # For a radius of 1.58.
 
 
-def fold() -> keras.Layer:
-    """The absolute value of half the features. Unlike a ReLU, it keeps the norm of a gradient."""
-    slopes = keras.initializers.Constant([-1.0, 1.0] * (WIDTH // 2))
-    return keras.layers.PReLU(slopes, trainable=False)
+def block(units: int) -> list[keras.Layer]:
+    """It keeps the norm of a gradient, where a ReLU would drop half of it."""
+    biases = keras.initializers.RandomNormal(stddev=0.1)
+    dense = keras_robust.OrthogonalDense(units=units, bias_initializer=biases)
+    return [dense, keras_robust.GroupSort()]
 
 
-def build(depth: int = DEPTH) -> keras.Model:
-    """It is 1-Lipschitz up to its last layer, which is free."""
-    return keras.Sequential(
-        [
-            keras.Input((28, 28, 1)),
-            keras.layers.Rescaling(1.0, offset=-0.13),  # Centring costs none of the bound.
-            keras.layers.Flatten(),
-            keras_robust.SandwichDense(WIDTH),
-            fold(),
-            *(x for _ in range(depth - 1) for x in (keras_robust.OrthogonalDense(), fold())),
-            keras.layers.Dense(10),
-        ]
+def build(x: np.ndarray, classes: int, depth: int = DEPTH) -> keras.Model:
+    """Its bound is fixed up to its last layer, which is free."""
+    mean = x.mean(axis=tuple(range(x.ndim - 1)), dtype=float)
+    scale = 8 / np.linalg.norm((x[:5000] - mean).reshape(-1, x[0].size), axis=1).mean()
+    parts = [keras.Input(x.shape[1:]), layers.Rescaling(scale, (-scale * mean).tolist())]
+    if 3 <= x.ndim <= 5 and min(x.shape[1:-1]) >= 16:  # First, the same layers on every patch.
+        units = 4 ** (x.ndim - 2) * x.shape[-1]
+        parts += [keras_robust.SpaceToDepth(4), *block(units), *block(units)]
+    width = WIDTH if x[0].size > 64 else 64
+    parts += [layers.Flatten(), *(part for _ in range(depth) for part in block(width))]
+    return keras.Sequential([*parts, layers.Dense(classes, name="head")])
+
+
+def muon(steps: int) -> keras.optimizers.Optimizer:
+    """It steps every direction of a matrix alike, and so needs far fewer epochs than Adam."""
+    rate = keras.optimizers.schedules.PolynomialDecay(0.03, steps, end_learning_rate=0)
+    settings = {"momentum": 0.9, "ns_steps": 3, "rms_rate": None, "adam_lr_ratio": 1 / 3}
+    return keras.optimizers.Muon(
+        rate, weight_decay=None, adam_weight_decay=None, exclude_layers=["head"], **settings
     )
 
 
-def loss_for_pairs(head: keras.layers.Dense, radius: float, temperature: float) -> Callable:
-    """Cross-entropy on the certified distance to each other class, less the radius asked for."""
-
-    def loss(labels: object, logits: object) -> object:
-        is_true = ops.one_hot(ops.cast(ops.reshape(labels, (-1,)), "int32"), 10)
-        differences = ops.expand_dims(head.kernel, 2) - ops.expand_dims(head.kernel, 1)
-        bounds = ops.sqrt(ops.sum(differences**2, axis=0) + ops.eye(10))
-        gaps = ops.sum(is_true * logits, axis=-1, keepdims=True) - logits
-        distances = gaps / ops.matmul(is_true, bounds)
-        return ops.logsumexp((1 - is_true) * temperature * (radius - distances), axis=-1)
-
-    return loss
-
-
-def plot(radii: np.ndarray, attacked: list[float], count: int) -> plt.Figure:
+def plot(radii: np.ndarray, grid: np.ndarray, attacked: list[float], count: int) -> plt.Figure:
     figure, axes = plt.subplots(figsize=(6, 3.8))
-    grid = np.linspace(0, RADII[-1], 200)
-    certified, few = 100 * (radii[:, None] > grid), f"first {count:,} images"
-    axes.plot(grid, certified.mean(axis=0), "0.6", label="Certified, whole test set")
-    axes.plot(grid, certified[:count].mean(axis=0), label=f"Certified, {few}")
-    axes.plot(RADII, 100 * np.array(attacked), "o--", label=f"Under attack, {few}")
-    axes.set(xlabel="ℓ2 radius (pixels in [0, 1])", ylabel="Accuracy (%)", ylim=(0, 100))
+    fine = np.linspace(0, grid[-1], 200)
+    certified, few = 100 * (radii[:, None] > fine), f"first {count:,} samples"
+    axes.plot(fine, certified.mean(axis=0), "0.6", label="Certified, whole test set")
+    axes.plot(fine, certified[:count].mean(axis=0), label=f"Certified, {few}")
+    axes.plot(grid, 100 * np.array(attacked), "o--", label=f"Under attack, {few}")
+    axes.set(xlabel="ℓ2 radius", ylabel="Accuracy (%)", ylim=(0, 100))
     axes.legend()
     return figure
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = common.make_parser(__doc__, "certified_mnist")
-    mnist_data.add_arguments(parser)
-    parser.add_argument("--epochs", type=common.positive_integer, default=60)
+    labelled_data.add_arguments(parser)
+    parser.add_argument("--epochs", type=common.positive_integer, help=f"default: {EPOCHS} or more")
     args = common.start(parser, argv)
-    (x, y), (x_test, y_test) = mnist_data.load(args)
-    epochs = 2 if args.quick else args.epochs
+    (x, y), (x_test, y_test), classes, radius = labelled_data.load(args)
+    batch_size = min(BATCH_SIZE, max(len(x) // 8, 1))
+    steps = math.ceil(len(x) / batch_size)
+    epochs = 2 if args.quick else args.epochs or max(EPOCHS, LEAST_STEPS // steps)
 
-    model = build(2 if args.quick else DEPTH)
-    trainer = keras.Model(model.inputs[0], model.outputs[0])  # The saved model holds no loss.
-    trainer.compile(
-        common.one_cycle_adam(0.01, epochs * -(-len(x) // BATCH_SIZE)),
-        loss_for_pairs(model.layers[-1], radius=2.0, temperature=5.0),
-        metrics=["sparse_categorical_accuracy"],
+    model = build(x, len(classes), 2 if args.quick else DEPTH)
+    model.compile(
+        muon(epochs * steps),
+        keras_robust.PairwiseCrossentropy(model, radius=1.25 * radius),
+        metrics=["accuracy", keras_robust.PairwiseAccuracy(model, radius)],
     )
     began = time.perf_counter()
-    trainer.fit(x, y, BATCH_SIZE, epochs, verbose=2)
+    model.fit(x, y, batch_size, epochs, verbose=0, callbacks=[common.progress(epochs)])
     seconds = time.perf_counter() - began
     model.save(args.out / "certified.keras")
-    print(keras_robust.verify(model))
+    served = keras_robust.to_explicit(model)
+    served.save(args.out / "served.keras")
 
-    right = model.predict(x_test, batch_size=1000, verbose=0).argmax(axis=1) == y_test
-    plain, radii = (
-        np.where(right, keras_robust.certified_radius(model, x_test, tight=tight), 0)
-        for tight in (False, True)
+    right = served.predict(x_test, batch_size=1000, verbose=0).argmax(axis=1) == y_test
+    radii, of_model, plain = (
+        right * keras_robust.certified_radius(one, x_test, tight=tight, rounding=True, verbose=0)
+        for one, tight in ((served, True), (model, True), (model, False))
     )
+    in_c = exported.radii_in_c(served, x_test, args.out / "c")
 
     print("Attacking")
-    count, steps = min(len(x_test), 1000), 1 if args.quick else 20
+    grid = np.array([float(f"{r:.4g}") for r in RADII * (radius / 1.58)])
+    count, tries = min(len(x_test), 1000), 1 if args.quick else 20
     with keras_robust.freeze_explicit(model):
-        fallen = [attack(model, x_test[:count], y_test[:count], r, steps) for r in RADII]
-    attacked = [1 - fell.mean() for fell in fallen]
-    common.save_figure(plot(radii, attacked, count), args.out / "certified_accuracy.png")
+        attacked = [
+            1 - attack(model, x_test[:count], y_test[:count], r, tries).mean() for r in grid
+        ]
+    common.save_figure(plot(radii, grid, attacked, count), args.out / "certified_accuracy.png")
     metrics = {
+        "classes": classes.tolist(),
+        "radius": radius,
         "test_accuracy": right.mean(),
-        "certified_accuracy": {str(r): np.mean(radii > r) for r in RADII},
-        "certified_accuracy_without_pairs": {str(r): np.mean(plain > r) for r in RADII},
-        "attacked_accuracy": dict(zip(map(str, RADII), attacked, strict=True)),
+        "certified_accuracy": {str(r): np.mean(radii > r) for r in grid},
+        "certified_accuracy_without_pairs": {str(r): np.mean(plain > r) for r in grid},
+        "attacked_accuracy": dict(zip(map(str, grid), attacked, strict=True)),
+        "certified_at_radius": {
+            "metric, with no rounding": model.evaluate(x_test, y_test, 1000, verbose=0)[-1],
+            "model": np.mean(of_model > radius),
+            "served": np.mean(radii > radius),
+            "c": None if in_c is None else np.mean(right * in_c > radius),
+        },
         "lipschitz_bound": keras_robust.lipschitz_bound(model),
         "training_seconds": round(seconds, 1),
     }

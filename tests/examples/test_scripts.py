@@ -36,6 +36,53 @@ def test_certified_mnist(tmp_path):
         )
 
 
+def labelled_file(folder, x, y, **changes):
+    arrays = {"x_train": x[::2], "y_train": y[::2], "x_test": x[1::2], "y_test": y[1::2]}
+    np.savez(folder / "data.npz", **arrays | changes)
+    return ["--data", str(folder / "data.npz")]
+
+
+CLASSES = np.arange(192) // 64  # Sorted, as files often are.
+KINDS = {
+    "table": ((7,), "float64", np.array(["<b>", "ill", "well"])[CLASSES]),
+    "signals": ((33, 2), "int16", np.where(CLASSES, 1, -1)),
+    "images": ((16, 18, 3), "uint8", np.eye(3)[CLASSES]),
+}
+
+
+@once
+@pytest.mark.parametrize(("shape", "dtype", "labels"), KINDS.values(), ids=KINDS)
+def test_certified_mnist_on_other_data(shape, dtype, labels, tmp_path):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(60, 190, (3, *shape))[CLASSES] + rng.normal(0, 5, (192, *shape))
+    arguments = labelled_file(tmp_path, x.astype(dtype), labels)
+    metrics, files = run(
+        "certified_mnist", tmp_path, *arguments, *["--radius", "9"] * (len(shape) == 1)
+    )
+    found = metrics["certified_at_radius"]
+    assert metrics["test_accuracy"] == 1 and {"served.keras", "certified.keras"} <= files
+    assert found["served"] == found["model"] > 0.9 and found["c"] in (found["served"], None)
+    assert len(shape) > 1 or metrics["radius"] == 9
+
+
+@once
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"x_test": np.full((2, 3), np.nan)}, "x_test to be finite"),
+        ({"x_test": np.ones((2, 4))}, "same shape"),
+        ({"x_train": np.array([["a"], ["b"]])}, "x_train to hold numbers"),
+        ({"y_train": [0.5, 1]}, "y_train to hold one class"),
+        ({"y_test": [0]}, "each of 2 samples"),
+        ({"y_test": [0, 7]}, "y_test no others"),
+    ],
+)
+def test_certified_mnist_refuses_bad_data(changes, message, tmp_path):
+    arguments = labelled_file(tmp_path, np.eye(4, 3), np.array([0, 0, 1, 1]), **changes)
+    with pytest.raises(SystemExit, match=message):
+        run("certified_mnist", tmp_path, *arguments)
+
+
 @once
 def test_rl_box(tmp_path):
     metrics, files = run("rl_box", tmp_path, "--timing")
