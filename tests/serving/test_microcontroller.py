@@ -1,5 +1,6 @@
 """The README's MNIST network, on an emulated Cortex-M4 with no operating system."""
 
+import ctypes
 import shutil
 import subprocess
 
@@ -8,6 +9,7 @@ import pytest
 
 import keras_robust as kr
 from tests.helpers import assert_close, normal, once, sequential
+from tests.serving.test_export_c import call, library_of
 
 pytestmark = pytest.mark.skipif(
     not (shutil.which("qemu-system-arm") and shutil.which("arm-none-eabi-gcc")),
@@ -61,4 +63,7 @@ def test_mnist_on_a_cortex_m4(tmp_path):
     done = subprocess.run(run.split(), cwd=tmp_path, capture_output=True, text=True, timeout=60)
     found = np.frombuffer(bytes.fromhex(done.stderr.split()[-1]), "<f4")
     assert_close(found[:10], model(x)[0], 1e-4)
-    assert found[10] == pytest.approx(kr.certified_radius(model, x)[0], rel=1e-2)
+    on_host = library_of(model, tmp_path, tight=False).model_radius
+    on_host.restype = ctypes.c_float
+    assert found[10] == pytest.approx(call(on_host, x[0], 10)[0], rel=1e-3)
+    assert 0.9 < found[10] / kr.certified_radius(model, x, rounding=True)[0] <= 1

@@ -62,6 +62,10 @@ def test_wrong_input_is_refused_and_leaves_the_state_alone():
     run.step(np.ones(2))
     before, x = run.state, keras.Input((1, 2))
     spread = layers.Rescaling([[1.0], [2.0]])(x)  # Keras misses that this broadcasts.
+
+    def soft(v):
+        return v / (1 + keras.ops.abs(v))
+
     for use, message in [
         (lambda: run.step(np.ones(3)), r"u.shape=\(3,\)"),
         (lambda: run.step(np.ones((1, 2))), r"u.shape=\(1, 2\)"),
@@ -72,7 +76,7 @@ def test_wrong_input_is_refused_and_leaves_the_state_alone():
         (lambda: setattr(run, "state", np.ones(2)), "state.shape"),
         (lambda: kr.to_numpy(kr.REN(2, 2)), "to be built"),
         (lambda: kr.to_numpy(keras.Model(x, layers.Concatenate()([x, spread]))), "cannot run"),
-        (lambda: kr.to_numpy(sequential((2,), layers.Dense(1, lambda v: v / 2, name="d"))), "'d'"),
+        (lambda: kr.to_numpy(sequential((2,), layers.Dense(1, soft, name="d"))), "'d'"),
     ]:
         with pytest.raises(ValueError, match=message):
             use()
