@@ -32,18 +32,32 @@ def fresh_model(name):
         loop = kr.Youla(plant, kr.RENCell(2, 4, 1), None, None, [[-3], [1]], 0.2, set_points=True)
         randomize(loop.cell.parameter, 0.5, seed=np.random.randint(1000))
         return sequential((None, 2), loop)
+    if name == "pairwise":
+        body = kr.SpaceToDepth(2), kr.OrthogonalDense(units=6), kr.GroupSort(3)
+        scaling = keras.layers.Dense(2, trainable=False)
+        return sequential((3, 2), scaling, *body, keras.layers.Flatten(), keras.layers.Dense(3))
     model = model_of(name.removeprefix("explicit_"))
     randomize(robust_layer(model), 0.5, seed=np.random.randint(1000))
     return kr.to_explicit(model) if name in EXPLICIT else model
 
 
-@pytest.mark.parametrize("name", [*LAYERS, *EXPLICIT, "youla", "youla_model"])
+@pytest.mark.parametrize("name", [*LAYERS, *EXPLICIT, "youla", "youla_model", "pairwise"])
 def test_released_files_open_whole(name):
     known = np.load(FOLDER / f"{name}.npz")
     from_weights = fresh_model(name)
     from_weights.load_weights(FOLDER / f"{name}.weights.h5")
     for model in (keras.saving.load_model(FOLDER / f"{name}.keras"), from_weights):
         assert_close(model(known["x"]), known["y"], 1e-4)
+
+
+def test_a_released_pairwise_loss_and_metric_find_their_model():
+    known, model = (
+        np.load(FOLDER / "pairwise.npz"),
+        keras.saving.load_model(FOLDER / "pairwise.keras"),
+    )
+    share = np.mean(kr.certified_radius(model, known["x"], tight=True) > 0.1)
+    assert 0 < share < 1
+    assert model.evaluate(known["x"], known["y"].argmax(1), verbose=0)[1] == pytest.approx(share)
 
 
 def test_released_pickles_load():
@@ -69,12 +83,13 @@ if __name__ == "__main__":
     for name in sys.argv[1:]:
         assert not (FOLDER / f"{name}.keras").exists()
         model = fresh_model(name)
-        is_loop = name.startswith("youla")
-        x = (
-            normal(3, 7, model.input_shape[-1])
-            if is_loop
-            else samples(name.removeprefix("explicit_"))
-        )
+        if name == "pairwise":
+            metrics, x = [kr.PairwiseAccuracy(model, 0.1)], normal(16, 3, 2)
+            model.compile("sgd", kr.PairwiseCrossentropy(model, 0.2), metrics=metrics)
+        elif name.startswith("youla"):
+            x = normal(3, 7, model.input_shape[-1])
+        else:
+            x = samples(name.removeprefix("explicit_"))
         model.save(FOLDER / f"{name}.keras")
         model.save_weights(FOLDER / f"{name}.weights.h5")
         np.savez(FOLDER / f"{name}.npz", x=x, y=numpy(model(x)))

@@ -44,7 +44,12 @@ def _fixed_weights(model: Any, head: Any) -> list[tuple[Any, list]]:
 
 def _fingerprint(model: Any, head: Any) -> int:
     arrays = [to_float64(own) for _, own in _fixed_weights(model, head)]
-    return zlib.crc32(b"".join(array.tobytes() for array in keras.tree.flatten(arrays)))
+    return sum(zlib.crc32(array.tobytes()) for array in keras.tree.flatten(arrays))
+
+
+def _dense_layers(model: Any) -> list[Any]:
+    """The last layer is saved as its place among these, since a subclass's names can change."""
+    return [layer for layer in _graph.all_layers(model) if isinstance(layer, layers.Dense)]
 
 
 def _measure(model: Any) -> dict[str, Any]:
@@ -73,7 +78,7 @@ def _measure(model: Any) -> dict[str, Any]:
             f"Received: trainable layers={', '.join(moving)}"
         )
     gamma = Bounds(keras.tree.flatten(inputs), [last if head is None else last.sources[0]]).whole
-    place = None if head is None else [*map(id, _graph.all_layers(model))].index(id(head))
+    place = None if head is None else [*map(id, _dense_layers(model))].index(id(head))
     classes = (last.shape or ())[-1]
     return {"gamma": gamma, "head": place, "classes": classes, "check": _fingerprint(model, head)}
 
@@ -91,7 +96,7 @@ class Pairs:
             raise _arguments.refuse("model", model, "a built Keras model")
         place, self._head = self.config["head"], None
         if place is not None and self._model is not None:
-            self._head = _graph.all_layers(self._model)[place]
+            self._head = _dense_layers(self._model)[place]
         self.size = max(self.config["classes"], 2)
 
     def require_unchanged(self) -> None:
