@@ -221,6 +221,7 @@ def test_a_refusal_lists_every_layer_at_fault():
     ("connect", "bound"),
     [
         (lambda x: x[:, -1], 1),
+        (lambda x: keras.ops.pad(x[:, 0, 0], [(0, 0)]), 1),
         (lambda x: x[:, 1:] - x[:, :-1], 2),
         (lambda x: x + keras.ops.flip(x, 1), 2),
         (lambda x: keras.ops.mean(x, (1, 2)), 0.5),

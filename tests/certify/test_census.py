@@ -87,6 +87,8 @@ def models_of(name, count):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", sorted(OPERATIONS.keys() - {"exp", "sparsemax"}))
 def test_each_operation_gets_a_true_bound_and_lowers_to_the_same(name):
+    if name == "conv_transpose" and keras.__version__.startswith("3.15."):
+        pytest.skip("in a graph, this Keras swaps two of its arguments and cannot run it")
     results = []
     for model, rng in models_of(name, 4 if BACKEND == "torch" else 1):
         norms = (2, 1, np.inf) if BACKEND == "torch" else (2,)

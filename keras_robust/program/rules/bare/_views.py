@@ -166,7 +166,7 @@ def _pad(step: Step) -> Signal:
     widths, filling = widths[1:], step.operands[1]
     axes = np.flatnonzero(widths.any(axis=1)).tolist()
     is_filled = filling is not None and constant(filling).any()
-    if step.settings.mode != "constant" or is_filled or widths.min() < 0:
+    if step.settings.mode != "constant" or is_filled or (widths < 0).any():
         step.require_floats()
         return measured(step.run, source, axes, Form.AFFINE, step.compute_dtype, step.path)
     pairs = zip(step.shape, widths.sum(axis=1).tolist(), strict=True)
