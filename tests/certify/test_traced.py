@@ -205,3 +205,12 @@ def test_a_fitted_and_reloaded_subclass_with_no_training_argument(tmp_path):
     model.save(tmp_path / "small.keras")
     loaded = keras.saving.load_model(tmp_path / "small.keras", {"Small": Small})
     assert kr.lipschitz_bound(model) == kr.lipschitz_bound(loaded) == pytest.approx(2)
+
+
+@only_on("torch", reason="only torch has tensors with no values")
+def test_a_normalization_that_lost_its_values_to_a_trace_is_refused():
+    scaling = layers.Normalization(mean=[1.0], variance=[4.0])
+    with keras.device("meta"):  # As when Keras builds a subclass.
+        scaling.build((None, 1))
+    with pytest.raises(ValueError, match="lost its mean"):
+        kr.lipschitz_bound(scaling)

@@ -180,6 +180,10 @@ def _rescaling(layer: Any, shape: Shape | None) -> tuple:
 
 
 def _normalization(layer: Any, shape: Shape | None) -> tuple:
+    if not impl.has_values(layer.mean):
+        raise NoBound(
+            "Keras built it inside a trace, and lost its mean and variance. Call its `build` first"
+        )
     mean, variance = to_float64([layer.mean, layer.variance])
     with np.errstate(invalid="ignore"):
         deviation = np.maximum(np.sqrt(variance), keras.config.epsilon())
