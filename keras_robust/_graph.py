@@ -29,6 +29,12 @@ def all_layers(layer: keras.layers.Layer) -> list[keras.layers.Layer]:
     return _private(layer, "_flatten_layers")(include_self=True, recursive=True)
 
 
+def own_weights(layer: keras.layers.Layer) -> list[keras.Variable]:
+    """Without those of the layers inside it."""
+    inner = {id(w) for other in all_layers(layer)[1:] for w in other.weights}
+    return [w for w in layer.weights if id(w) not in inner]
+
+
 def is_from_library(item: Any) -> bool:
     return item.__module__.partition(".")[0] in ("keras", "keras_robust")
 

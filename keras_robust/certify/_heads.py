@@ -16,7 +16,6 @@ from keras_robust.backend import impl
 from keras_robust.numerics._activations import builtin_name
 from keras_robust.numerics._linalg import to_float64
 from keras_robust.program._signal import Role, Signal, in_order
-from keras_robust.program.rules._rule import FLOATS
 
 _FAR = 1e30  # Stands for infinity.
 _TAIL = np.concatenate([np.geomspace(1e-3, 1e3, 480), np.geomspace(1e3, _FAR, 32)[1:]])
@@ -32,7 +31,7 @@ def _run(step: Signal, *levels: np.ndarray) -> np.ndarray:
     """The step's outputs, a row for each level, when all of a source's elements have that level."""
     tensors = []
     for source, level in zip(step.sources, levels, strict=True):
-        dtype = source.dtype if source.dtype in FLOATS else "float32"
+        dtype = source.float_dtype
         limit = 6e4 if dtype == "float16" else _FAR
         filled = np.repeat(np.clip(level, -limit, limit), _size(source))
         tensors.append(impl.constant(filled.reshape(len(level), *source.shape or ()), dtype))

@@ -4,7 +4,6 @@ The last `Dense` is free, and all before it has a bound γ that training cannot 
 and j then part no faster than γ times the distance between columns i and j of the kernel.
 """
 
-import math
 import weakref
 import zlib
 from typing import Any
@@ -13,7 +12,7 @@ import keras
 from keras import layers, ops
 
 from keras_robust import _arguments, _graph
-from keras_robust._margins import labels_and_logits
+from keras_robust._margins import labels_and_logits, required_margin
 from keras_robust.backend import Tensor, impl
 from keras_robust.certify._classifier import only_output
 from keras_robust.certify._gains import Bounds, before_copies
@@ -33,8 +32,7 @@ def _fixed_weights(model: Any, head: Any) -> list[tuple[Any, list]]:
     """The weights that γ depends on, by layer. A robust layer's own never count."""
     found = []
     for layer in _graph.all_layers(model):
-        inner = {id(w) for other in _graph.all_layers(layer)[1:] for w in other.weights}
-        own = [w for w in layer.weights if id(w) not in inner]
+        own = _graph.own_weights(layer)
         if has_certificate(layer):
             own = [w for w in own if w is getattr(layer, "log_gamma", None)]
         if own and layer is not head:
@@ -126,7 +124,8 @@ class Pairs:
         """A square matrix. A single logit z stands for the two classes (0, z)."""
         gamma, is_single = max(self.config["gamma"], 1e-30), self.config["classes"] == 1
         if not self.reads_weights:
-            return ops.full((self.size,) * 2, gamma * (1 if is_single else math.sqrt(2)), "float32")
+            shared = required_margin(self.config["classes"], gamma, radius=1)
+            return ops.full((self.size,) * 2, shared, "float32")
         if self._head is None:
             raise ValueError(
                 "This pairwise loss or metric was loaded apart from its model. Make it anew from "

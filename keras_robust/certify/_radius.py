@@ -11,6 +11,7 @@ from keras_robust import _arguments, _graph
 from keras_robust.certify._classifier import Classifier
 from keras_robust.certify._samples import batches_of, signals_for
 from keras_robust.layers._base import freeze_explicit
+from keras_robust.program.rules._rule import HALVES
 
 _QUIET_SECONDS = 3  # With `verbose="auto"`, shorter work shows no bar.
 
@@ -88,7 +89,7 @@ def certified_radius(
 
 def _warn_of_half_precision(model: Any, classifier: Classifier) -> None:
     dtypes = {layer.compute_dtype for layer in _graph.all_layers(model)} | classifier.dtypes
-    if halves := sorted(dtypes & {"float16", "bfloat16"}):
+    if halves := sorted(dtypes & {*HALVES}):
         warnings.warn(
             f"Model '{model.name}' computes in {' and '.join(halves)}, whose rounding can change "
             "the class well inside these radii. Pass `rounding=True` for radii that allow for it.",

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from keras_robust._graph import all_layers
+from keras_robust._graph import own_weights
 from keras_robust.certificates._result import Certificate, all_finite
 from keras_robust.numerics._activations import get_activation
 from keras_robust.numerics._linalg import to_float64
@@ -18,9 +18,7 @@ def failure(claim: str) -> Certificate:
 
 
 def has_finite_weights(layer: Any) -> bool:
-    inner = {id(w) for other in all_layers(layer)[1:] for w in other.weights}
-    own = [w for w in layer.weights if id(w) not in inner and "float" in w.dtype]
-    return all_finite(to_float64(own))
+    return all_finite(to_float64([w for w in own_weights(layer) if "float" in w.dtype]))
 
 
 def certificate_of(layer: Any, dtype: str | None = None) -> Certificate:

@@ -83,7 +83,7 @@ class Builder:
         for signal in in_order(outputs):
             if signal not in known:
                 self.path = signal.path
-                self.dtype = signal.dtype if "float" in signal.dtype else "float32"
+                self.dtype = signal.float_dtype
                 known[signal] = -1  # Lowering goes on after a fault, only to find the others.
                 with faults.of(signal.path):
                     known[signal] = signal.lower(self, *(known[one] for one in signal.sources))

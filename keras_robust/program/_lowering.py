@@ -97,7 +97,7 @@ def lowered_between(inputs: Any, outputs: Any) -> Lowered:
     """From structures of signals, in the reading that found them."""
     builder, values = Builder(), {}
     for signal in keras.tree.flatten(inputs):
-        builder.dtype = signal.dtype if "float" in signal.dtype else "float32"
+        builder.dtype = signal.float_dtype
         values[signal] = builder.input(signal.shape)
     program = builder.finish(builder.follow(keras.tree.flatten(outputs), values))
     return Lowered(program, inputs, outputs, values)

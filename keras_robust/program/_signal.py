@@ -156,6 +156,11 @@ class Signal:
     layer: Any = None  # The layer or activation whose `Rule` made it.
     is_traced: bool = False  # Whether it enters a `call` that is known only by its trace.
 
+    @property
+    def float_dtype(self) -> str:
+        """Integers count as float32."""
+        return self.dtype if "float" in self.dtype else "float32"
+
 
 def signals_in(structure: Any) -> list[Signal]:
     return [x for x in keras.tree.flatten(structure) if isinstance(x, Signal)]
