@@ -12,7 +12,7 @@ from keras import layers
 
 import keras_robust
 
-BATCH_SIZE, WIDTH, DEPTH, EPOCHS, LEAST_STEPS = 500, 256, 8, 60, 1500
+BATCH_SIZE, WIDTH, DEPTH, EPOCHS, LEAST_STEPS = 1000, 256, 8, 140, 1500
 RADII = np.array([0.0, 0.3, 0.5, 1.0, 1.58, 2.0, 2.5, 3.0])  # For a radius of 1.58.
 
 
@@ -38,10 +38,11 @@ def build(x: np.ndarray, classes: int, depth: int = DEPTH) -> keras.Model:
 
 def muon(steps: int) -> keras.optimizers.Optimizer:
     """It steps every direction of a matrix alike, and so needs far fewer epochs than Adam."""
-    rate = keras.optimizers.schedules.PolynomialDecay(0.03, steps, end_learning_rate=0)
-    settings = {"momentum": 0.9, "ns_steps": 3, "rms_rate": None, "adam_lr_ratio": 1 / 3}
+    rate = keras.optimizers.schedules.PolynomialDecay(0.1, steps, end_learning_rate=0)
+    settings = {"momentum": 0.9, "ns_steps": 3, "rms_rate": None, "adam_lr_ratio": 0.1}
+    # The larger a direct matrix grows, the less a step turns its layer. The decay keeps it small.
     return keras.optimizers.Muon(
-        rate, weight_decay=None, adam_weight_decay=None, exclude_layers=["head"], **settings
+        rate, weight_decay=0.04, adam_weight_decay=None, exclude_layers=["head"], **settings
     )
 
 
@@ -70,7 +71,7 @@ def main(argv: list[str] | None = None) -> None:
     model = build(x, len(classes), 2 if args.quick else DEPTH)
     model.compile(
         muon(epochs * steps),
-        keras_robust.PairwiseCrossentropy(model, radius=1.25 * radius),
+        keras_robust.PairwiseCrossentropy(model, radius=1.3 * radius),
         metrics=["accuracy", keras_robust.PairwiseAccuracy(model, radius)],
     )
     began = time.perf_counter()
