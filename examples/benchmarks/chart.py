@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 def of_shapes(shapes: list[dict]) -> plt.Figure:
     figure, grid = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
     work = [
-        math.prod(w["inputs"][:2]) * sum(w["sizes"]) ** 2 for w in (s["workload"] for s in shapes)
+        math.prod(w["inputs"][:-1]) * sum(w["sizes"]) ** 2 for w in (s["workload"] for s in shapes)
     ]
     for column in shapes[0]["ratios"]:
         name, measure = column.split()
@@ -19,7 +19,7 @@ def of_shapes(shapes: list[dict]) -> plt.Figure:
         grid[int(measure == "infer")].loglog(work, ratios, "o", markersize=4, label=name)
     for axes, title in zip(grid, ("Training step", "Inference"), strict=True):
         axes.axhline(1, color="k", linewidth=1)
-        axes.set(title=title, xlabel="Batch × steps × (states + neurons)²")
+        axes.set(title=title, xlabel="Rows of the batch × (sum of the sizes)²")
         axes.yaxis.set_major_formatter("{x:g}")
     grid[0].set(ylabel="Time, over the first contender's")
     grid[0].legend()

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import keras
 import numpy as np
+import plain_loops
 from keras import layers
 from workloads import Workload
 
@@ -81,18 +82,43 @@ def prepare(model: str, engine: str, w: Workload, stack: contextlib.ExitStack) -
     """The functions to time, by name, and the number of weights."""
     if model == "continuous":  # Each of its samples takes two steps of a REN.
         w = w._replace(inputs=(w.inputs[0], w.inputs[1] // 2, w.inputs[2]))
-    network = _build(model, w)
+    if w.family == "rollout":
+        return _rollout(model, w)
+    network = _build("ours" if model == "bare" else model, w)
     batch, rng = w.inputs[0], np.random.default_rng(0)
     xs = [rng.normal(size=(batch, *x.shape[1:])).astype("float32") for x in network.inputs]
     if w.latency:
         return _latency(network, xs, engine, stack), network.count_params()
     y = rng.normal(size=(batch, *network.output_shape[1:])).astype("float32")
+    if model == "bare":
+        [layer], run = network.layers, keras_robust.to_numpy(network)
+        train = plain_loops.BY_ENGINE[engine](layer, xs[0], y)
+        return {"train": train, "infer": lambda: run(xs[0])}, network.count_params()
     network.compile("adam", "mse", jit_compile=True if engine == "xla" else "auto")
     functions = {
         "train": lambda: network.train_on_batch(xs[0], y),
         "infer": lambda: network.predict_on_batch(xs[0]),
     }
     return functions, network.count_params()
+
+
+def _rollout(model: str, w: Workload) -> tuple[dict, int]:
+    """On torch: a cell is stepped from Python, and the gradient goes back through every step."""
+    ours = keras_robust.RENCell(*w.sizes, w.outputs)
+    cell = ours if model == "ours" else layers.GRUCell(2 * w.sizes[0])
+    batch, steps, features = w.inputs
+    cell.build((None, features))
+    inputs = list(keras.random.normal((steps, batch, features)))
+
+    def train() -> None:
+        state, outputs = cell.get_initial_state(batch), []
+        with keras_robust.freeze_explicit(cell):
+            for u in inputs:
+                y, state = cell(u, state)
+                outputs.append(y)
+        keras.ops.stack(outputs).square().mean().backward()
+
+    return {"train": train}, cell.count_params()
 
 
 def _latency(

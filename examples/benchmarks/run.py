@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import importlib.util
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -12,11 +13,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from workloads import GENERATED_CONTENDERS, SUITES, WORKLOADS, Workload, generated
+from workloads import DRAWS, SUITES, WORKLOADS, Workload, generated
 
 
 class Contender:
-    def __init__(self, name: str, budget: float, stack: contextlib.ExitStack) -> None:
+    def __init__(self, name: str, budget: float, cold: bool, stack: contextlib.ExitStack) -> None:
+        env = dict(os.environ)
+        if cold:
+            env["NUMBA_CACHE_DIR"] = stack.enter_context(tempfile.TemporaryDirectory())
         self.name, self.log = name, stack.enter_context(tempfile.TemporaryFile("w+"))  # noqa: SIM115
         command = [
             sys.executable,
@@ -25,7 +29,8 @@ class Contender:
             str(budget),
         ]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self.log}
-        self.process = stack.enter_context(subprocess.Popen(command, text=True, bufsize=1, **pipes))
+        process = subprocess.Popen(command, text=True, bufsize=1, env=env, **pipes)
+        self.process = stack.enter_context(process)
 
     def start(self, workload: Workload) -> None:
         print(json.dumps(workload), file=self.process.stdin)
@@ -62,10 +67,12 @@ def is_installed(contender: str) -> bool:
     return importlib.util.find_spec(package) is not None
 
 
-def run(workloads: list[Workload], names: list[str], rounds: int, budget: float) -> Iterator[list]:
+def run(
+    workloads: list[Workload], names: list[str], rounds: int, budget: float, cold: bool = False
+) -> Iterator[list]:
     """Each workload's rows. They share processes, so only the first's memory and start are fair."""
     with contextlib.ExitStack() as stack:
-        contenders = [Contender(name, budget, stack) for name in names]
+        contenders = [Contender(name, budget, cold, stack) for name in names]
         for contender in contenders:
             contender.answer()
         for workload in workloads:
@@ -79,19 +86,17 @@ def run(workloads: list[Workload], names: list[str], rounds: int, budget: float)
 
 def compare_on_generated_shapes(args: argparse.Namespace) -> dict[str, Any]:
     """Prints each shape's ratios to the first contender, then their geometric mean and worst."""
-    names = [name for name in args.contenders or GENERATED_CONTENDERS if is_installed(name)]
-    workloads, measures = generated(args.seed, args.shapes), ("train", "infer")
+    workloads, measures = generated(args.model, args.seed, args.shapes), ("train", "infer")
+    names = [name for name in args.contenders or workloads[0].contenders if is_installed(name)]
     columns = [f"{name} {measure}" for measure in measures for name in names[1:]]
-    print(
-        f"| Inputs, states, neurons, outputs | Batch × steps | {names[0]}, ms", *columns, sep=" | "
-    )
+    print(f"| Inputs, sizes, outputs | Batch | {names[0]}, ms", *columns, sep=" | ")
     shapes, timing = [], (2, 0) if args.quick else (5, 0.04)
     for w, (peer, *rows) in zip(workloads, run(workloads, names, *timing), strict=True):
         ratios = [row[m]["ms"] / peer[m]["ms"] for m in measures for row in rows]
         shapes.append({"workload": w._asdict(), "ratios": dict(zip(columns, ratios, strict=True))})
-        label = f"| {w.inputs[2]}, {w.sizes[0]}, {w.sizes[1]}, {w.outputs}, {w.activation}"
+        label = f"| {w.inputs[-1]}, {w.sizes}, {w.outputs}, {w.activation}"
         times = ", ".join(f"{peer[m]['ms']:.3g}" for m in measures)
-        cells = f"{w.inputs[0]} × {w.inputs[1]}", times, *(f"{ratio:.2f}" for ratio in ratios)
+        cells = " × ".join(map(str, w.inputs[:-1])), times, *(f"{ratio:.2f}" for ratio in ratios)
         print(label, *cells, sep=" | ", flush=True)
     results: dict[str, Any] = {"shapes": shapes}
     for name, reduce in {"geometric_mean": statistics.geometric_mean, "worst": max}.items():
@@ -139,8 +144,10 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--contenders", nargs="+", metavar="MODEL/ENGINE", help="default: all")
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))
     parser.add_argument("--quick", action="store_true", help="a tiny run, to check that it works")
-    text = "time this many RENs of generated shapes, and not the named workloads"
+    text = "time this many models of generated shapes, and not the named workloads"
     parser.add_argument("--shapes", type=int, default=0, metavar="COUNT", help=text)
+    parser.add_argument("--model", choices=[*DRAWS], default="ren", help="of the generated shapes")
+    parser.add_argument("--cold", action="store_true", help="start with an empty Numba cache")
     parser.add_argument("--seed", type=int, default=0, help="of the generated shapes")
     args = parser.parse_args(argv)
     args.out.mkdir(parents=True, exist_ok=True)
@@ -162,7 +169,7 @@ def main(argv: list[str] | None = None) -> None:
         if not names:
             parser.error(f"no contender to run on {name}; it has {', '.join(workload.contenders)}")
         rounds, budget = (2, 0) if args.quick else (15, 0.1) if workload.latency else (7, 0.06)
-        [results[name]] = run([workload], names, rounds, budget)
+        [results[name]] = run([workload], names, rounds, budget, args.cold)
         print(table(results[name]), flush=True)
         (args.out / "metrics.json").write_text(json.dumps(results, indent=2) + "\n")
 

@@ -2,6 +2,7 @@
 
 import contextlib
 
+import plain_loops
 import torch
 from tsfast.models.architectures.ren import REN
 from tsfast.models.architectures.ren.lbdn import LBDN
@@ -14,14 +15,6 @@ def prepare(model: str, engine: str, w: Workload, stack: contextlib.ExitStack) -
     else:
         network = LBDN(w.inputs[-1], w.outputs, w.sizes, act="relu")
     x, y = torch.randn(w.inputs), torch.randn(*w.inputs[:-1], w.outputs)
-    optimizer = torch.optim.Adam(network.parameters())
-
-    def train() -> float:
-        optimizer.zero_grad()
-        loss = torch.nn.functional.mse_loss(network(x), y)
-        loss.backward()
-        optimizer.step()
-        return loss.item()
-
+    train = plain_loops.on_torch(network, x.numpy(), y.numpy())
     functions = {"train": train, "infer": torch.no_grad()(lambda: network(x).numpy())}
     return functions, sum(p.numel() for p in network.parameters())

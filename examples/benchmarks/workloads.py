@@ -1,4 +1,8 @@
-"""What is timed, and by whom. A contender is named `model/engine`; the first is the reference."""
+"""What is timed, and by whom. A contender is named `model/engine`; the first is the reference.
+
+The model `ours` runs through Keras's `train_on_batch` and `predict_on_batch`. The model `bare` is
+the same layer with none of that: it trains in a plain loop, and infers through `to_numpy`.
+"""
 
 import math
 import random
@@ -6,7 +10,7 @@ from typing import NamedTuple
 
 
 class Workload(NamedTuple):
-    family: str  # "recurrent", "dense", "conv", "padded", "monotone", or a "step" of a cell
+    family: str  # "recurrent", "dense", "conv", "padded", "monotone", or a cell's "step", "rollout"
     inputs: tuple[int, ...]  # The shape of a batch.
     sizes: tuple[int, ...]  # States and neurons, or hidden sizes, or filters.
     outputs: int
@@ -20,8 +24,8 @@ def _on(model: str, engines: str = "jax tensorflow torch") -> tuple[str, ...]:
 
 
 _OURS = _on("ours", "jax xla tensorflow torch")
-_REN = ("tsfast/c", "tsfast/eager", *_OURS, "cell/jax", "stock/jax")
-_LBDN = ("tsfast/eager", *_OURS, "stock/jax")
+_REN = ("tsfast/c", "tsfast/eager", "bare/torch", *_OURS, "cell/jax", "stock/jax")
+_LBDN = ("tsfast/eager", *_on("bare", "torch tensorflow"), *_OURS, "stock/jax")
 _PAIRS = tuple(f"{m}/{e}" for e in ("jax", "tensorflow", "torch") for m in ("stock", "ours"))
 _R2DN = ("ours/jax", "r2dn/jax", "ours/tensorflow", "r2dn/tensorflow")
 _FAMILIES = ("ours", "continuous", "peak")
@@ -44,6 +48,7 @@ SUITES = {
         "padded-served": Workload("padded", (16, 32, 32, 3), _FILTERS, 10, _PAIRS, latency=True),
     },
     "monotone": {"monotone": Workload("monotone", (256, 128), (128,) * 4, 128, _PAIRS)},
+    "rollout": {"rollout": Workload("rollout", (32, 100, 2), (8, 32), 2, _PAIRS[-2:])},
     "families": {
         f"families-{engine}": Workload(
             "recurrent", (32, 512, 1), (16, 64), 1, tuple(f"{m}/{engine}" for m in _FAMILIES)
@@ -66,21 +71,40 @@ SUITES = {
 }
 WORKLOADS = {name: workload for suite in SUITES.values() for name, workload in suite.items()}
 
-GENERATED_CONTENDERS = ("tsfast/c", *_on("ours"))
 _MOST_WORK = 1e9  # Multiplications in a forward pass.
 
 
-def generated(seed: int, count: int) -> list[Workload]:
-    """RENs and batches of log-uniform sizes. Those that would take too long are drawn again."""
+def _log_uniform(rng: random.Random, *ranges: tuple[int, int]) -> list[int]:
+    return [round(math.exp(rng.uniform(math.log(low), math.log(high)))) for low, high in ranges]
+
+
+def _draw_ren(rng: random.Random) -> tuple[Workload, int]:
+    ranges = (1, 8), (1, 8), (2, 80), (4, 256), (1, 256), (1, 4096)
+    nu, ny, nx, nv, batch, steps = _log_uniform(rng, *ranges)
+    contenders, activation = ("tsfast/c", "bare/torch", *_on("ours")), rng.choice(["relu", "tanh"])
+    workload = Workload(
+        "recurrent", (batch, steps, nu), (nx, nv), ny, contenders, False, activation
+    )
+    return workload, batch * steps * (nu + nx + nv) * (ny + nx + nv)
+
+
+def _draw_lbdn(rng: random.Random) -> tuple[Workload, int]:
+    ranges = (2, 1024), (1, 32), (8, 512), (1, 4), (8, 1024)
+    inputs, outputs, width, depth, batch = _log_uniform(rng, *ranges)
+    contenders = "tsfast/eager", *_on("bare", "torch tensorflow"), *_on("ours")
+    workload = Workload("dense", (batch, inputs), (width,) * depth, outputs, contenders)
+    return workload, (batch + width) * (inputs + 2 * depth * width) * width
+
+
+DRAWS = {"ren": _draw_ren, "lbdn": _draw_lbdn}
+
+
+def generated(model: str, seed: int, count: int) -> list[Workload]:
+    """Models and batches of log-uniform sizes. Those that would take too long are drawn again."""
     rng = random.Random(seed)
     found: list[Workload] = []
     while len(found) < count:
-        ranges = (1, 8), (1, 8), (2, 80), (4, 256), (1, 256), (1, 4096)
-        nu, ny, nx, nv, batch, steps = (
-            round(math.exp(rng.uniform(math.log(low), math.log(high)))) for low, high in ranges
-        )
-        activation = rng.choice(["relu", "tanh"])
-        if batch * steps * (nu + nx + nv) * (ny + nx + nv) <= _MOST_WORK:
-            shapes = (batch, steps, nu), (nx, nv), ny
-            found.append(Workload("recurrent", *shapes, GENERATED_CONTENDERS, False, activation))
+        workload, work = DRAWS[model](rng)
+        if work <= _MOST_WORK:
+            found.append(workload)
     return found
