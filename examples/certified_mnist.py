@@ -12,7 +12,7 @@ from keras import layers
 
 import keras_robust
 
-BATCH_SIZE, WIDTH, DEPTH, EPOCHS, LEAST_STEPS = 1000, 256, 8, 140, 1500
+BATCH_SIZE, WIDTH, DEPTH, EPOCHS, LEAST_STEPS = 500, 256, 8, 80, 1500
 RADII = np.array([0.0, 0.3, 0.5, 1.0, 1.58, 2.0, 2.5, 3.0])  # For a radius of 1.58.
 
 
