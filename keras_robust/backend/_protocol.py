@@ -18,6 +18,15 @@ class Routine(NamedTuple):
     plain: Callable[..., tuple]  # As `evaluate`, in operations that autodiff can follow.
 
 
+class ByHand(NamedTuple):
+    """A function in two forms, which agree to rounding. Each takes a hashable first."""
+
+    # From tensors to a tuple of them. Every derivative but a plain gradient comes from this.
+    plain: Callable[..., tuple]
+    # From arrays to the outputs, and a function from their gradients to those of the inputs.
+    in_numpy: Callable[..., tuple]
+
+
 class Loop(Hashable, Protocol):
     """A hashable computation with two routes, which agree to rounding."""
 
@@ -26,6 +35,12 @@ class Loop(Hashable, Protocol):
 
     def shapes(self, *inputs: Sequence[Any]) -> list[tuple]:
         """The outputs' shapes, from the inputs'. All have the first input's dtype."""
+
+    def batch_axes(self, count: int, /) -> tuple[list, list] | None:
+        """For so many inputs, and for the outputs: each one's batch axis, or `None` if it has none.
+
+        It is `None` itself if the work cannot be shared out.
+        """
 
     def portable(self, *inputs: Tensor) -> tuple:
         """The outputs, in the backend's own operations."""
@@ -135,6 +150,7 @@ class Arrays(Protocol):
 
 class Backend(Arrays, Protocol):
     COMPILES_LOOPS: bool  # If not, every operation of every turn costs a call from Python.
+    COMPILES_EACH_SHAPE: bool  # Whether even an eager operation is compiled anew for a new shape.
     METRICS_SEE_WEIGHTS: bool  # Whether a metric can read the model's variables in a compiled step.
     ACTIVATIONS: dict[str, Any]  # The cheapest forms of some of Keras's.
 
@@ -171,6 +187,18 @@ class Backend(Arrays, Protocol):
 
         A callback is never safe in a program that may be exported. Do not differentiate this.
         """
+
+    def records_each_operation(self) -> bool:
+        """Whether every operation now adds a node, from Python, to the graph of a gradient."""
+
+    def prefers_numpy(self, compiles_slowly: bool, /, *tensors: Tensor) -> bool:
+        """Whether a function of many small operations on these had better run `by_hand`."""
+
+    def by_hand(self, parts: ByHand, /) -> Callable:
+        """`function(static, *tensors)`, to be called only if the backend `prefers_numpy`."""
+
+    def run_on_own_threads(self, tasks: Sequence[Callable[[], None]], /) -> bool:
+        """Runs the tasks side by side on the framework's threads, or else returns False."""
 
     def at_inference(self, fast: Callable, plain: Callable, /, *tensors: Tensor) -> tuple:
         """`fast(*tensors)` where no derivative is taken and kernels can run, and else `plain`."""

@@ -20,6 +20,9 @@ from keras_robust.dynamics._program import (
 )
 from keras_robust.numerics._activations import as_function, builtin_name
 
+# Multiplications in the matrices' gradient. Past this, the framework's threads win.
+_MOST_WORK = 2**25
+
 
 class _Model(NamedTuple):
     wiring: Wiring
@@ -30,6 +33,11 @@ class _Model(NamedTuple):
         """The matrices, and then the fraction of each step that is taken, if that is given."""
         count = 2 + len(self.wiring.layers)
         return tensors[:count], tensors[count:]
+
+    def batch_axes(self, count: int) -> list[int | None]:
+        """Of so many tensors, which `split` takes."""
+        matrices, keep = self.split(range(count))
+        return [None for _ in matrices] + [1 for _ in keep]
 
 
 class _Forward(NamedTuple):
@@ -46,6 +54,10 @@ class _Forward(NamedTuple):
         wiring, steps = self.model.wiring, tuple(inputs[0][:2])
         history = [(*steps, forward_program(wiring).width)] * self.keeps_history
         return [(*steps, wiring.outputs), tuple(inputs[1]), *history]
+
+    def batch_axes(self, count: int) -> tuple[list, list]:
+        outputs = [1, 0, 1] if self.keeps_history else [1, 0]
+        return [1, 0, *self.model.batch_axes(count - 2)], outputs
 
     def portable(self, *inputs: Tensor, exact: bool = False) -> tuple:
         (wiring, activation, _), (matrices, keep) = self.model, self.model.split(inputs[2:])
@@ -71,6 +83,9 @@ class _Adjoint(NamedTuple):
     def shapes(self, *inputs: Sequence[Any]) -> list[tuple]:
         wiring, steps = self.model.wiring, tuple(inputs[0][:2])
         return [(*steps, wiring.inputs), tuple(inputs[1]), (*steps, adjoint_program(wiring).width)]
+
+    def batch_axes(self, count: int) -> tuple[list, list]:
+        return [1, 0, 1, *self.model.batch_axes(count - 3)], [1, 0, 1]
 
     def portable(self, *inputs: Tensor) -> tuple:
         (wiring, activation, _), (matrices, keep) = self.model, self.model.split(inputs[3:])
@@ -148,3 +163,37 @@ def run(
     name = builtin_name(activation)
     model = _Model(wiring, as_function(activation), name if kernel.serves(name) else None)
     return _run(model, u, start, *matrices, *keep)
+
+
+def is_short(wiring: Wiring, activation: Callable, u: Tensor) -> bool:
+    """Whether a run is one for `run_in_numpy`."""
+    width, is_known = forward_program(wiring).width, all(type(size) is int for size in u.shape)
+    is_small = is_known and 0 < u.shape[0] * u.shape[1] * width**2 <= _MOST_WORK
+    return (
+        is_small
+        and wiring.triangular
+        and wiring.period == 1
+        and kernel.serves(builtin_name(activation))
+    )
+
+
+def run_in_numpy(
+    wiring: Wiring, activation: Callable, matrices: Sequence[Any], u: np.ndarray, start: np.ndarray
+) -> tuple[tuple, Callable]:
+    """`run`'s results, and a map from their gradients to those of u, `start` and the matrices."""
+
+    def through(loop: _Forward | _Adjoint, *inputs: np.ndarray) -> list[np.ndarray]:
+        outputs = [np.empty(shape, u.dtype) for shape in loop.shapes(inputs[0].shape, start.shape)]
+        loop.kernel(outputs, *inputs, *matrices)
+        return outputs
+
+    model = _Model(wiring, activation, builtin_name(activation))
+    y, last, z = through(_Forward(model, True), u, start)
+
+    def pull(g_y: np.ndarray, g_last: np.ndarray) -> list[np.ndarray]:
+        g_u, g_start, g = through(_Adjoint(model), g_y, g_last, z)
+        rows = kernel.algebra().product(g.reshape(-1, g.shape[2]).T, z.reshape(-1, z.shape[2]))
+        first, second = wiring.outputs, wiring.outputs + wiring.states
+        return [g_u, g_start, rows[:first], rows[first:second], rows[second:]]
+
+    return (y, last), pull

@@ -1,5 +1,7 @@
 """The Cayley transform, from free matrices to one with orthonormal columns."""
 
+from typing import Any
+
 from keras_robust.backend import Tensor, impl
 from keras_robust.numerics._inverse import block_inverse
 from keras_robust.numerics._linalg import dtype_name, identity_like, machine_epsilon
@@ -9,6 +11,11 @@ _ROUNDING_FACTOR = 4.0
 _HARMLESS_ROUNDING = 2.5e-5
 
 
+def excess_rounding(size: Any, dtype: Any) -> Any:
+    """For a generator of this norm. Where it is negative, rounding does no harm."""
+    return _ROUNDING_FACTOR * machine_epsilon(dtype) * size - _HARMLESS_ROUNDING
+
+
 def rounding_shift(generator: Tensor) -> Tensor:
     """A multiple of the identity that outweighs the generator's rounding error.
 
@@ -16,8 +23,7 @@ def rounding_shift(generator: Tensor) -> Tensor:
     some inputs. With the shift added, it shrinks them instead. At ordinary scales the shift is 0.
     """
     size = impl.frobenius_norm(impl.stop_gradient(generator))
-    rounding = _ROUNDING_FACTOR * machine_epsilon(dtype_name(generator)) * size
-    return impl.clip(rounding - _HARMLESS_ROUNDING, 0.0, float("inf"))
+    return impl.clip(excess_rounding(size, dtype_name(generator)), 0.0, float("inf"))
 
 
 def cayley_inverse(generator: Tensor, shift: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from keras_robust.backend import Tensor, impl
 
 # The size of matrix from which hand-written derivatives save more than they cost.
 _WORTH_OWN_RULES = 128
+LEAST_SQUARE = 1e-20  # A squared norm that is divided by counts as at least this.
 
 
 def dtype_name(x: Tensor) -> str:
@@ -18,7 +19,7 @@ def dtype_name(x: Tensor) -> str:
 
 
 @functools.cache
-def machine_epsilon(dtype: str) -> float:
+def machine_epsilon(dtype: Any) -> float:
     return 2.0**-7 if dtype == "bfloat16" else float(np.finfo(dtype).eps)
 
 
@@ -89,7 +90,7 @@ def skew(matrix: Tensor) -> Tensor:
 
 def ratio_to_norm(norm: Tensor, squared: Tensor) -> Tensor:
     """`norm / √squared`. The floor keeps it, and its gradient, finite at zero."""
-    return norm / impl.sqrt(impl.clip(squared, 1e-20, float("inf")))
+    return norm / impl.sqrt(impl.clip(squared, LEAST_SQUARE, float("inf")))
 
 
 def trace(matrix: Tensor) -> Tensor:

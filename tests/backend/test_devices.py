@@ -28,10 +28,12 @@ def compare():
     import keras
     import numpy as np
 
+    from keras_robust.dynamics import kernel
     from tests.helpers import assert_close
     from tests.zoo import model_of, samples
 
-    parallel = two_devices()
+    parallel, batches, run = two_devices(), [], kernel.run
+    kernel.run = lambda *a: (batches.append(a[3].shape[1]), run(*a))[1]
     for name in ("lbdn", "ren"):
         start, x, trained = model_of(name), samples(name, batch=16), []
         y = start.predict(x, verbose=0) + 1
@@ -47,6 +49,7 @@ def compare():
         assert not np.allclose(trained[0][0], start.get_weights()[0], atol=1e-4)
         assert_close(*trained)
         print(name, "agrees")
+    assert batches[-1] == 4, "each device gives the kernel its own half"
 
 
 @only_on("jax", "tensorflow", reason="these are the engines that Keras offers in one process")

@@ -162,9 +162,9 @@ def test_jax_export_flag_and_buffer_callback_are_still_there():
     import jax
 
     from keras_robust.backend import impl
-    from keras_robust.backend._jax import _gradients
+    from keras_robust.backend._jax import _callbacks
 
-    assert _gradients.buffer_callback is not None
+    assert _callbacks.buffer_callback is not None
     assert "lapack" in jax.jit(impl.inverse).lower(normal(3, 3)).as_text(), "`for_export` is gone"
 
 
@@ -175,13 +175,13 @@ def test_jax_export_flag_and_buffer_callback_are_still_there():
 def test_jax_without(name, monkeypatch):
     import jax
 
-    from keras_robust.backend._jax import _gradients, _tracing
+    from keras_robust.backend._jax import _callbacks, _tracing
 
     def hiding(item, attribute, *default):
         return default[0] if attribute == name else getattr(item, attribute, *default)
 
     monkeypatch.setattr(_tracing, "getattr", hiding, raising=False)
-    monkeypatch.setattr(_gradients, name, None, raising=False)
+    monkeypatch.setattr(_callbacks, name, None, raising=False)
     jax.clear_caches()
     try:
         check_freeze_and_gradients()

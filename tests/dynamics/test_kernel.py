@@ -84,6 +84,7 @@ def by_both_routes(loop, arrays):
 @pytest.mark.parametrize(("activation", "dtype"), [("relu", "float32"), ("tanh", "float64")])
 def test_loops_agree_on_generated_shapes(activation, dtype, is_wide, monkeypatch, x64):
     monkeypatch.setattr(_launch, "_cycles", lambda *a: 1e6 if a[-1] == is_wide else 1e12)
+    monkeypatch.setattr(_launch, "_launch", _launch._launch.__wrapped__)
     monkeypatch.setattr(_threads, "count", lambda: 3)
     tolerance = 1e-4 if dtype == "float32" else 1e-12
     for seed in range(40 if BACKEND == "torch" else 4):

@@ -1,7 +1,7 @@
 """The JAX backend."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,9 +10,11 @@ from jax import lax
 
 from keras_robust.backend._jax._arrays import *  # noqa: F403
 from keras_robust.backend._jax._arrays import cast
+from keras_robust.backend._jax._by_hand import by_hand as by_hand
+from keras_robust.backend._jax._by_hand import prefers_numpy as prefers_numpy
+from keras_robust.backend._jax._callbacks import run_loop as run_loop
 from keras_robust.backend._jax._gradients import at_inference as at_inference
 from keras_robust.backend._jax._gradients import pullback as pullback
-from keras_robust.backend._jax._gradients import run_loop as run_loop
 from keras_robust.backend._jax._gradients import slopes as slopes
 from keras_robust.backend._jax._gradients import with_gradient as with_gradient
 from keras_robust.backend._jax._gradients import with_tangent as with_tangent
@@ -23,6 +25,7 @@ from keras_robust.backend._jax._tracing import hoist as hoist
 from keras_robust.backend._protocol import Tensor
 
 COMPILES_LOOPS = True
+COMPILES_EACH_SHAPE = True
 METRICS_SEE_WEIGHTS = False
 ACTIVATIONS = {"relu": jax.nn.relu, "sigmoid": jax.nn.sigmoid, "tanh": jnp.tanh}
 
@@ -44,6 +47,14 @@ def full_precision() -> contextlib.AbstractContextManager:
 
 def equality_test(x: Tensor) -> Callable[[Tensor, Tensor], bool]:
     return lambda a, b: False
+
+
+def run_on_own_threads(tasks: Sequence[Callable[[], None]]) -> bool:
+    return False
+
+
+def records_each_operation() -> bool:
+    return False
 
 
 def has_hooks(layer: Any) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from keras_robust.backend._protocol import Tensor
@@ -13,7 +14,6 @@ absolute = jnp.abs
 argmax = jnp.argmax
 clip = jnp.clip
 concatenate = jnp.concatenate
-constant = jnp.asarray
 exp = jnp.exp
 flip = jnp.flip
 permute = jnp.transpose
@@ -24,6 +24,11 @@ total = jnp.sum
 transpose = jnp.matrix_transpose
 where = jnp.where
 zeros_like = jnp.zeros_like
+
+
+def constant(array: Any, dtype: Any) -> Tensor:
+    # Left to JAX, the cast would be compiled for each shape.
+    return jnp.asarray(array.astype(dtype) if isinstance(array, np.ndarray) else array, dtype)
 
 
 def dense(x: Tensor) -> Tensor:

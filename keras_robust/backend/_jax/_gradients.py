@@ -6,17 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 
-from keras_robust.backend._jax._tracing import is_exporting
-from keras_robust.backend._protocol import Loop, Routine, Tensor
-
-try:
-    from jax.experimental.buffer_callback import buffer_callback
-except ImportError:  # It is experimental. Without it, loops take the portable route.
-    buffer_callback = None
+from keras_robust.backend._jax._primitives import opaque
+from keras_robust.backend._protocol import Routine, Tensor
 
 
 def slopes(function: Callable, x: Tensor) -> Tensor:
@@ -41,61 +34,6 @@ def with_tangent(function: Callable, tangent: Callable) -> Callable:
     return result
 
 
-def _primitive(name: str, expand: Callable[..., Callable]) -> Any:
-    """An operation that is opaque until it is differentiated, mapped or lowered.
-
-    It then becomes `expand(**parameters)`, a function in ordinary operations.
-    """
-    primitive = core.Primitive(f"keras_robust_{name}")
-    primitive.multiple_results = True
-
-    def differentiate(inputs: tuple, tangents: tuple, **parameters: Any) -> tuple:
-        tangents = tuple(map(ad.instantiate_zeros, tangents))
-        return jax.jvp(expand(**parameters), tuple(inputs), tangents)
-
-    def batch(inputs: tuple, axes: tuple, **parameters: Any) -> tuple:
-        outputs = jax.vmap(expand(**parameters), tuple(axes))(*inputs)
-        return outputs, [0] * len(outputs)
-
-    def lower(context: Any, *inputs: Any, **parameters: Any) -> Any:
-        return mlir.lower_fun(expand(**parameters), multiple_results=True)(context, *inputs)
-
-    primitive.def_impl(lambda *inputs, **parameters: expand(**parameters)(*inputs))
-    ad.primitive_jvps[primitive] = differentiate
-    batching.primitive_batchers[primitive] = batch
-    mlir.register_lowering(primitive, lower)
-    return primitive
-
-
-_loop = _primitive("loop", lambda loop: loop.portable)
-
-
-@_loop.def_abstract_eval
-def _loop_shapes(*inputs: Any, loop: Loop) -> list:
-    return [inputs[0].update(shape=shape) for shape in loop.shapes(*(x.shape for x in inputs))]
-
-
-def _lower_for_cpu(context: Any, *operands: Any, loop: Loop) -> Any:
-    """Only now is it known whether the program is for export, which no callback survives."""
-
-    def kernel(_: Any, outputs: Sequence[Any], *inputs: Any) -> None:
-        loop.kernel([*map(np.asarray, outputs)], *map(np.asarray, inputs))
-
-    function = loop.portable
-    if buffer_callback is not None and not is_exporting(context):
-        function = buffer_callback(kernel, list(context.avals_out))
-    return mlir.lower_fun(function, multiple_results=True)(context, *operands)
-
-
-mlir.register_lowering(_loop, _lower_for_cpu, platform="cpu")
-
-
-def run_loop(loop: Loop, *inputs: Tensor) -> tuple:
-    if loop.has_kernel and jax.device_count() == 1:
-        return tuple(_loop.bind(*inputs, loop=loop))
-    return loop.portable(*inputs)
-
-
 def _forward_mode(routine: Routine, static: Any, count: int) -> Callable:
     def tangents(*tensors: Tensor) -> tuple:
         plain = functools.partial(routine.plain, static)
@@ -106,7 +44,7 @@ def _forward_mode(routine: Routine, static: Any, count: int) -> Callable:
 
 # From (*inputs, *residuals, *tangents). Its transpose is the hand-written gradient, and so, unlike
 # `jax.custom_vjp`, it leaves forward mode open.
-_tangents = _primitive("tangents", lambda outputs, **parameters: _forward_mode(**parameters))
+_tangents = opaque("tangents", lambda outputs, **parameters: _forward_mode(**parameters))
 _tangents.def_abstract_eval(lambda *_, outputs, **parameters: list(outputs))
 
 

@@ -17,6 +17,13 @@ def is_exporting(context: Any) -> bool:
     return getattr(parameters, "for_export", True)
 
 
+def devices_of(context: Any) -> int | None:
+    """How many devices XLA will spread a program over, or `None` if that is not left to it."""
+    if jax.device_count() == 1:
+        return 1
+    return getattr(getattr(context.module_context, "axis_context", None), "num_devices", None)
+
+
 def _is_finding_shapes() -> bool:
     with keras.SymbolicScope() as scope:
         return getattr(scope, "original_scope", None) is not None

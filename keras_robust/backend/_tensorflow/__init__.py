@@ -6,7 +6,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from keras_robust.backend._protocol import Tensor
+from keras_robust.backend._protocol import ByHand, Tensor
 from keras_robust.backend._tensorflow._arrays import *  # noqa: F403
 from keras_robust.backend._tensorflow._gradients import pullback as pullback
 from keras_robust.backend._tensorflow._gradients import slopes as slopes
@@ -20,6 +20,7 @@ from keras_robust.backend._tensorflow._loops import scan as scan
 from keras_robust.backend._tensorflow._stamp import Stamp as Stamp
 
 COMPILES_LOOPS = True
+COMPILES_EACH_SHAPE = False
 METRICS_SEE_WEIGHTS = True
 ACTIVATIONS = {"relu": tf.nn.relu, "sigmoid": tf.sigmoid, "tanh": tf.tanh}
 
@@ -47,6 +48,22 @@ def equality_test(x: Tensor) -> Callable[[Tensor, Tensor], bool]:
 
 def read(value: Any, dtype: str) -> Tensor:
     return tf.cast(tf.convert_to_tensor(value), dtype)
+
+
+def run_on_own_threads(tasks: Sequence[Callable[[], None]]) -> bool:
+    return False
+
+
+def prefers_numpy(compiles_slowly: bool, *tensors: Tensor) -> bool:
+    return False  # A callback costs more than a hundred of a graph's small operations.
+
+
+def by_hand(parts: ByHand) -> Callable:
+    return parts.plain
+
+
+def records_each_operation() -> bool:
+    return False
 
 
 def has_hooks(layer: Any) -> bool:

@@ -58,8 +58,17 @@ def _compiled(loop: Loop, shapes: tuple) -> Callable:
     return tf.function(lambda *inputs: loop.portable(*inputs), jit_compile=True, autograph=False)
 
 
+def _replicas_are_local() -> bool:
+    """Whether this process runs what it traces. A parameter server's workers have no Python."""
+    if not tf.distribute.has_strategy():
+        return True
+    engines = tf.distribute
+    local = engines.MirroredStrategy, engines.MultiWorkerMirroredStrategy, engines.OneDeviceStrategy
+    return isinstance(tf.distribute.get_strategy(), local)
+
+
 def _may_call_back() -> bool:
-    return has_only_cpus() and not tf.distribute.has_strategy() and _private.is_never_exported()
+    return has_only_cpus() and _replicas_are_local() and _private.is_never_exported()
 
 
 def at_inference(fast: Callable, plain: Callable, *tensors: Tensor) -> tuple:

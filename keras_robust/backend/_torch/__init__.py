@@ -9,6 +9,8 @@ import torch
 from keras_robust.backend._protocol import Tensor
 from keras_robust.backend._torch._arrays import *  # noqa: F403
 from keras_robust.backend._torch._arrays import cast
+from keras_robust.backend._torch._by_hand import by_hand as by_hand
+from keras_robust.backend._torch._by_hand import prefers_numpy as prefers_numpy
 from keras_robust.backend._torch._gradients import at_inference as at_inference
 from keras_robust.backend._torch._gradients import pullback as pullback
 from keras_robust.backend._torch._gradients import run_loop as run_loop
@@ -17,13 +19,20 @@ from keras_robust.backend._torch._gradients import with_gradient as with_gradien
 from keras_robust.backend._torch._gradients import with_tangent as with_tangent
 from keras_robust.backend._torch._modes import full_precision as full_precision
 from keras_robust.backend._torch._modes import has_values as has_values
+from keras_robust.backend._torch._modes import is_tracing
 from keras_robust.backend._torch._stamp import Stamp as Stamp
+from keras_robust.backend._torch._threads import run_on_own_threads as run_on_own_threads
 
 COMPILES_LOOPS = False
+COMPILES_EACH_SHAPE = False
 METRICS_SEE_WEIGHTS = True
 ACTIVATIONS = {"relu": torch.relu, "sigmoid": torch.sigmoid, "tanh": torch.tanh}
 
 read = cast
+
+
+def records_each_operation() -> bool:
+    return torch.is_grad_enabled() and not is_tracing()
 
 
 def has_hooks(layer: Any) -> bool:

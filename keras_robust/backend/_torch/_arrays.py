@@ -119,7 +119,9 @@ def convolve(
     if any(total % 2 for total in totals):  # torch pads both ends alike.
         x = pad(x, [(0, 0), *((0, total % 2) for total in totals), (0, 0)])
     function = functional.conv1d if rank == 1 else functional.conv2d
+    # With an axis of size 1, torch can mistake a view's layout, and its gradient then raises.
     weights = kernel.permute(rank + 1, rank, *range(rank))
+    weights = weights.clone(memory_format=torch.contiguous_format)
     return function(
         x.movedim(-1, 1), weights, bias, strides, [n // 2 for n in totals], dilation
     ).movedim(1, -1)

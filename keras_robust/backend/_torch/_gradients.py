@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from keras_robust.backend._protocol import Loop, Routine, Tensor
-from keras_robust.backend._torch._modes import full_precision, has_values
+from keras_robust.backend._torch._modes import all_have_values, full_precision
 
 
 def slopes(function: Callable, x: Tensor) -> Tensor:
@@ -31,29 +31,33 @@ def with_tangent(function: Callable, tangent: Callable) -> Callable:
     return function  # Here, a rule would cost more calls than it saves work.
 
 
+def may_call_back(*tensors: Tensor) -> bool:
+    # A mode, such as that of `make_fx`, would record the results as constants.
+    is_local = all(x.is_cpu for x in tensors) and all_have_values(tensors)
+    return is_local and not torch.overrides.has_torch_function(tensors)
+
+
 def run_loop(loop: Loop, *inputs: Tensor) -> tuple:
-    is_local = loop.has_kernel and all(x.is_cpu and has_values(x) for x in inputs)
-    # A mode, such as that of `make_fx`, would record the kernel's results as constants.
-    if not is_local or torch.overrides.has_torch_function(inputs):
+    if not loop.has_kernel or not may_call_back(*inputs):
         return loop.portable(*inputs)
-    shapes, dtype = loop.shapes(*(x.shape for x in inputs)), inputs[0].dtype
-    outputs = tuple(torch.empty(shape, dtype=dtype) for shape in shapes)
-    loop.kernel([y.numpy() for y in outputs], *(x.numpy(force=True) for x in inputs))
+    arrays = [x.numpy(force=True) for x in inputs]
+    shapes, dtype = loop.shapes(*[x.shape for x in arrays]), inputs[0].dtype
+    outputs = tuple([torch.empty(shape, dtype=dtype) for shape in shapes])
+    loop.kernel([y.numpy() for y in outputs], *arrays)
     return outputs
 
 
-def _is_ordinary(x: Tensor) -> bool:
-    return has_values(x) and torch.autograd.forward_ad.unpack_dual(x).tangent is None
+def are_ordinary(tensors: Sequence[Tensor]) -> bool:
+    unpack = torch.autograd.forward_ad.unpack_dual
+    return all_have_values(tensors) and all(unpack(x).tangent is None for x in tensors)
 
 
 def at_inference(fast: Callable, plain: Callable, *tensors: Tensor) -> tuple:
-    is_fast = not torch.is_grad_enabled() and all(_is_ordinary(x) and x.is_cpu for x in tensors)
-    return (fast if is_fast and not torch.overrides.has_torch_function(tensors) else plain)(
-        *tensors
-    )
+    is_fast = not torch.is_grad_enabled() and may_call_back(*tensors) and are_ordinary(tensors)
+    return (fast if is_fast else plain)(*tensors)
 
 
-def _plain_gradients(plain: Callable, inputs: Sequence[Tensor], cotangents: tuple) -> tuple:
+def plain_gradients(plain: Callable, inputs: Sequence[Tensor], cotangents: tuple) -> tuple:
     """Gradients that can be differentiated in turn, or mapped over."""
     return torch.func.vjp(plain, *inputs)[1](cotangents)
 
@@ -73,13 +77,13 @@ def with_gradient(routine: Routine) -> Callable:
             static, saved = context.static, context.saved_tensors
             inputs, residuals = saved[: context.count], saved[context.count :]
             with full_precision():
-                if torch.is_grad_enabled() or not all(map(has_values, cotangents)):
+                if torch.is_grad_enabled() or not all_have_values(cotangents):
                     plain = functools.partial(routine.plain, static)
-                    return None, *_plain_gradients(plain, inputs, cotangents)
+                    return None, *plain_gradients(plain, inputs, cotangents)
                 return None, *routine.backward(static, inputs, residuals, cotangents)
 
     def function(static: Any, *inputs: Tensor) -> tuple:
-        if not all(map(_is_ordinary, inputs)):
+        if not are_ordinary(inputs):
             return routine.plain(static, *inputs)
         if not torch.is_grad_enabled() or not any(x.requires_grad for x in inputs):
             return routine.evaluate(static, *inputs)

@@ -1,25 +1,35 @@
 """Tells ordinary tensors from those of a trace, a transform or a reduced precision."""
 
 import contextlib
+from collections.abc import Sequence
 
 import torch
 
 from keras_robust.backend._protocol import Tensor
+
+_ORDINARY = torch.Tensor, torch.nn.Parameter
 
 
 def is_tracing() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
-def has_values(x: Tensor) -> bool:
-    """Whether a tensor's numbers can be read, with nothing that watches it missing the read."""
-    if type(x) not in (torch.Tensor, torch.nn.Parameter) or x.is_meta or is_tracing():
+def all_have_values(tensors: Sequence[Tensor]) -> bool:
+    """Whether their numbers can be read, with nothing that watches them missing the read."""
+    if is_tracing():
         return False
-    try:
-        x.data_ptr()
-    except RuntimeError:  # `torch.func` has wrapped it.
-        return False
+    for x in tensors:
+        if type(x) not in _ORDINARY or x.is_meta:
+            return False
+        try:
+            x.data_ptr()
+        except RuntimeError:  # `torch.func` has wrapped it.
+            return False
     return True
+
+
+def has_values(x: Tensor) -> bool:
+    return all_have_values([x])
 
 
 def full_precision() -> contextlib.AbstractContextManager:

@@ -1,7 +1,6 @@
 """Tells when a frozen conversion has gone stale."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import torch
 
@@ -9,19 +8,16 @@ from keras_robust.backend._protocol import Tensor
 from keras_robust.backend._torch._modes import has_values, is_tracing
 
 
-def _contents(value: Tensor) -> Any:
-    """A copy to compare. A fused optimiser, or a write through `data`, leaves no other sign."""
+def _watch_contents(value: Tensor) -> Callable[[], bool]:
+    """Compares with a copy. A fused optimiser, or a write through `data`, leaves no other sign."""
     if not has_values(value):
-        return None
-    if value.is_cpu and value.dtype is not torch.bfloat16:
-        return value.numpy(force=True).tobytes()
-    return value.detach().clone()
-
-
-def _is_unchanged(value: Tensor, contents: Any) -> bool:
-    if isinstance(contents, torch.Tensor):
-        return contents.device == value.device and torch.equal(contents, value)
-    return contents == _contents(value)
+        return lambda: not has_values(value)
+    if not value.is_cpu or value.dtype is torch.bfloat16:
+        copy = value.detach().clone()
+        return lambda: copy.device == value.device and torch.equal(copy, value)
+    view, place = value.numpy(force=True), (value.data_ptr(), value.stride())
+    contents = view.tobytes()
+    return lambda: place == (value.data_ptr(), value.stride()) and contents == view.tobytes()
 
 
 class Stamp:
@@ -29,7 +25,7 @@ class Stamp:
         self._values = values
         self.is_eager = not is_tracing()
         self._versions = self._current_versions()
-        self._contents = [_contents(value) for value in values]
+        self._are_unchanged = [_watch_contents(value) for value in values]
         self._recorded = self._recording()
         self._spent: list[bool] = []
 
@@ -44,7 +40,7 @@ class Stamp:
     def holds(self) -> bool:
         if self.is_eager == is_tracing() or self._versions != self._current_versions():
             return False
-        if not all(map(_is_unchanged, self._values, self._contents)):
+        if not all(is_unchanged() for is_unchanged in self._are_unchanged):
             return False
         return not self._recording() or (self._recorded and not self._spent)
 

@@ -2,7 +2,6 @@
 
 import functools
 import importlib
-import importlib.util
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -10,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from keras_robust import _arguments
+from keras_robust.backend import Tensor, impl
 from keras_robust.dynamics._program import Program
 
 SWITCH = "KERAS_ROBUST_KERNEL"
 ACTIVATIONS = ("elu", "leaky_relu", "relu", "sigmoid", "softplus", "tanh")
+_MOST_WORK = 2**27  # Multiplications on one thread. Past this, the framework's threads win.
 
 
 @functools.cache
@@ -22,6 +23,11 @@ def is_installed() -> bool:
         return not importlib.import_module("numba").config.DISABLE_JIT
     except ImportError:
         return False
+
+
+@functools.cache
+def _module(name: str) -> Any:
+    return importlib.import_module(f"{__name__}.{name}")
 
 
 def is_on() -> bool:
@@ -46,11 +52,20 @@ def run(
     outputs: Sequence[np.ndarray],
 ) -> None:
     """Fills `outputs` with what the portable `run` returns. An adjoint reads `saved` history."""
-    packed(program, matrices, activation).run(drive, start, keep, saved, outputs)
+    weights = packed(program, matrices, activation)
+    weights.run(drive, start, keep, saved, outputs, impl.run_on_own_threads)
 
 
 def packed(program: Program, matrices: Sequence[np.ndarray], activation: str | None) -> Any:
     """A `_launch.Packed`, for running the same weights many times."""
-    from keras_robust.dynamics.kernel import _launch
+    return _module("_launch").Packed(program, matrices, activation)
 
-    return _launch.Packed(program, matrices, activation)
+
+def algebra() -> Any:
+    """The module with the compiled `product` and `inverse`."""
+    return _module("_algebra")
+
+
+def pays(work: int, *tensors: Tensor, compiles_slowly: bool = False) -> bool:
+    """Whether a function of so many multiplications, with its gradient's, should run by hand."""
+    return work <= _MOST_WORK and impl.prefers_numpy(compiles_slowly, *tensors) and is_on()

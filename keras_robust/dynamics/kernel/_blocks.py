@@ -30,7 +30,7 @@ def _register_bytes() -> int:
 REGISTER_BYTES = _register_bytes()
 
 
-def _lanes(context: Any, builder: Any, array: Any) -> Lanes:
+def register_lanes(context: Any, builder: Any, array: Any) -> Lanes:
     count = 8 * REGISTER_BYTES // array.dtype.bitwidth
     return Lanes(builder, context.get_value_type(array.dtype), count)
 
@@ -128,7 +128,7 @@ def block(
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         values = _pointers(context, builder, types.void(*given), arguments[1:])
-        lanes = _lanes(context, builder, weights)
+        lanes = register_lanes(context, builder, weights)
         _emit_block(lanes, layout == "wide", activation, direction == "adjoint", *values)
 
     return types.void(style, *given), generate
@@ -202,7 +202,7 @@ def transpose_tile(
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         *ends, height, width = _pointers(context, builder, signature, arguments)
-        lanes = _lanes(context, builder, source)
+        lanes = register_lanes(context, builder, source)
         n = lanes.count
 
         def line(array: list, k: int, lines: Any, length: Any) -> tuple:

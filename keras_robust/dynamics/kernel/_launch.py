@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,6 @@ from keras_robust.dynamics.kernel import _loops, _threads
 
 # Less work than this, in processor cycles, is done before another thread could wake.
 _WORTH_A_THREAD = 500_000
-
-
-def _aligned(size: int, dtype: Any, make: Any = np.empty) -> np.ndarray:
-    """An array that starts on a cache line, so that no load straddles two."""
-    spare = make(size + 16, dtype)
-    offset = -spare.__array_interface__["data"][0] % 64 // spare.itemsize
-    return spare[offset : offset + size]
 
 
 @functools.lru_cache(maxsize=256)
@@ -33,7 +26,6 @@ def _table(program: Program, size: int) -> tuple[np.ndarray, int]:
     return np.array(rows, "int64"), at
 
 
-@functools.lru_cache(maxsize=256)
 def _cycles(program: Program, dtype: str, activation: str, is_wide: bool) -> float:
     """An estimate for one step of one block of samples."""
     _, size = _loops.block_shape(dtype, is_wide)
@@ -45,44 +37,82 @@ def _cycles(program: Program, dtype: str, activation: str, is_wide: bool) -> flo
     return products + latency * chained + (300 + 8 * program.width if is_wide else 100)
 
 
+class _Launch(NamedTuple):
+    """All that a run needs and that its numbers do not change. Runs of one shape share it."""
+
+    loop: Any
+    pack: Callable
+    size: int  # The rows of a block.
+    plan: np.ndarray
+    stages: np.ndarray
+    weight_count: int
+    scratch: np.ndarray  # As each part's own starts.
+    parts: list[tuple[int, int]]  # Of the batch, one for each thread.
+
+
+@functools.lru_cache(maxsize=256)
+def _launch(
+    program: Program, activation: str, kind: np.dtype, shape: tuple, saved_width: int, threads: int
+) -> _Launch:
+    """For a drive of this shape, in the layout that is likely to be quicker."""
+    (steps, batch, _), dtype = shape, kind.name
+
+    def cost(is_wide: bool) -> tuple[float, bool, int, int]:
+        blocks = math.ceil(batch / _loops.block_shape(dtype, is_wide)[0])
+        each = steps * _cycles(program, dtype, activation, is_wide)
+        count = max(min(threads, blocks, int(each * blocks / _WORTH_A_THREAD)), 1)
+        return each * math.ceil(blocks / count), is_wide, blocks, count
+
+    _, is_wide, blocks, count = cost(False) if batch == 1 else min(cost(False), cost(True))
+    samples, size = _loops.block_shape(dtype, is_wide)
+    edges = [min(blocks * k // count * samples, batch) for k in range(count + 1)]
+    *_, to_state, to_output = program.stages
+    signals = program.width + 3 * to_state.rows + to_output.rows + 1 + saved_width
+    scratch = np.zeros((signals, samples), dtype)
+    scratch[[*program.ones]] = 1
+    places = program.drive_at, program.state_at, program.width, saved_width, program.period
+    return _Launch(
+        _loops.loop(dtype, activation, is_wide, program.is_adjoint),
+        _loops.packer(dtype),
+        size,
+        np.array([*shape, *places], "int64"),
+        *_table(program, size),
+        scratch.ravel(),
+        [*zip(edges, edges[1:], strict=False)],
+    )
+
+
+def _new_scratch(launch: _Launch) -> np.ndarray:
+    scratch = _loops.aligned(len(launch.scratch), launch.scratch.dtype)
+    scratch[:] = launch.scratch
+    return scratch
+
+
 class Packed:
     """A program with its weights, which are packed once for each layout that is used."""
 
     def __init__(self, program: Program, matrices: Sequence[np.ndarray], activation: Any) -> None:
         self._program, self._matrices, self._activation = program, matrices, activation
-        self._weights: dict[tuple[str, int], np.ndarray] = {}
+        self._weights: dict[tuple[np.dtype, int], np.ndarray] = {}
 
-    def _arguments(
-        self, dtype: str, is_wide: bool, sizes: Sequence[int], saved_width: int
-    ) -> tuple:
-        """The loop's plan, stages and weights, for `sizes` steps, samples and features."""
-        program, size = self._program, _loops.block_shape(dtype, is_wide)[1]
-        stages, count = _table(program, size)
-        if (dtype, size) not in self._weights:
-            weights, pack = _aligned(count, dtype), _loops.packer(dtype)
-            for matrix, stage in zip(self._matrices, stages, strict=True):
-                pack(matrix, stage, size, weights)
-            self._weights[dtype, size] = weights
-        places = program.drive_at, program.state_at, program.width, saved_width, program.period
-        return np.array([*sizes, *places], "int64"), stages, self._weights[dtype, size]
-
-    def _scratch(self, dtype: str, samples: int, saved_width: int) -> np.ndarray:
-        *_, to_state, to_output = self._program.stages
-        signals = self._program.width + 3 * to_state.rows + to_output.rows + 1 + saved_width
-        scratch = _aligned(signals * samples, dtype, np.zeros)
-        for one in self._program.ones:
-            scratch[one * samples : (one + 1) * samples] = 1
-        return scratch
+    def _arguments(self, launch: _Launch) -> tuple:
+        """The loop's plan, stages and weights."""
+        dtype, size = key = launch.scratch.dtype, launch.size
+        if key not in self._weights:
+            weights = _loops.aligned(launch.weight_count, dtype)
+            for k, matrix in enumerate(self._matrices):
+                launch.pack(matrix, launch.stages[k], size, weights)
+            self._weights[key] = weights
+        return launch.plan, launch.stages, self._weights[key]
 
     def stepper(self, drive: np.ndarray, state: np.ndarray, output: np.ndarray) -> Callable:
         """A function that takes one step from `drive` to `output`, and updates `state` in place."""
-        dtype, nothing = drive.dtype.name, drive[:0]
-        arguments = self._arguments(dtype, False, (1, 1, len(drive)), 0)
-        arrays = drive, state, nothing, nothing, output, state, nothing, self._scratch(dtype, 1, 0)
-        loop = _loops.loop(dtype, self._activation, False, False)
+        launch = _launch(self._program, self._activation, drive.dtype, (1, 1, len(drive)), 0, 1)
+        nothing = drive[:0]
+        arrays = drive, state, nothing, nothing, output, state, nothing, _new_scratch(launch)
         # The compiled entry itself skips the check of every argument's type.
-        entry = loop.get_overload(loop.signatures[0])  # type: ignore[attr-defined]
-        return functools.partial(entry, *arguments, *arrays, 0, 1)
+        entry = launch.loop.get_overload(launch.loop.signatures[0])
+        return functools.partial(entry, *self._arguments(launch), *arrays, 0, 1)
 
     def run(
         self,
@@ -91,9 +121,9 @@ class Packed:
         keep: Sequence[np.ndarray],
         saved: np.ndarray | None,
         outputs: Sequence[np.ndarray],
+        on_other_threads: Callable[[list], bool] = lambda tasks: False,
     ) -> None:
-        program, activation = self._program, self._activation
-        (steps, batch, driven), dtype, threads = drive.shape, drive.dtype.name, _threads.count()
+        program, (steps, batch, driven) = self._program, drive.shape
         # The compiled code checks no index, and a graph's shapes may have been unknown until now.
         expected = [(batch, program.stages[-2].rows), *[(steps, batch, 1)] * len(keep)]
         found = [x.shape for x in (start, *keep)]
@@ -103,26 +133,18 @@ class Packed:
                 f"{drive.shape} with {program.state_at - program.drive_at} features. "
                 f"Received: shapes={found}"
             )
-
-        def plan(is_wide: bool) -> tuple[float, bool, int]:
-            blocks = math.ceil(batch / _loops.block_shape(dtype, is_wide)[0])
-            each = steps * _cycles(program, dtype, activation, is_wide)
-            parts = max(min(threads, blocks, int(each * blocks / _WORTH_A_THREAD)), 1)
-            return each * math.ceil(blocks / parts), is_wide, parts
-
-        _, is_wide, parts = min(plan(False), plan(True))
-        samples = _loops.block_shape(dtype, is_wide)[0]
-        saved_width, nothing = 0 if saved is None else saved.shape[-1], np.empty(0, dtype)
+        saved_width, nothing = 0 if saved is None else saved.shape[-1], np.empty(0, drive.dtype)
+        launch = _launch(
+            program, self._activation, drive.dtype, drive.shape, saved_width, _threads.count()
+        )
         read = drive, start, keep[0] if keep else nothing, nothing if saved is None else saved
         arrays = [x.ravel() for x in (*read, *outputs, *[nothing] * (3 - len(outputs)))]
-        arguments = *self._arguments(dtype, is_wide, drive.shape, saved_width), *arrays
-        loop = _loops.loop(dtype, activation, is_wide, program.is_adjoint)
-
-        def task(begin: int, end: int) -> None:
-            loop(*arguments, self._scratch(dtype, samples, saved_width), begin, end)
-
-        if parts == 1:
-            return task(0, batch)
-        blocks = math.ceil(batch / samples)
-        edges = [min(blocks * k // parts * samples, batch) for k in range(parts + 1)]
-        _threads.run_all(task, edges)
+        arguments = *self._arguments(launch), *arrays
+        tasks = [
+            functools.partial(launch.loop, *arguments, _new_scratch(launch), *part)
+            for part in launch.parts
+        ]
+        if len(tasks) == 1:
+            tasks[0]()
+        elif not on_other_threads(tasks):
+            _threads.run_all(tasks)

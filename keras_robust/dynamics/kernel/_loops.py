@@ -1,5 +1,6 @@
 """The kernel's loops over samples, time and stages. All arrays are flat."""
 
+import ctypes
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -25,6 +26,13 @@ def compile_now(function: Callable, *arguments: Any) -> Any:
 
 def array_type(dtype: Any, rank: int = 1, layout: str = "C", written: bool = False) -> Any:
     return types.Array(numba.from_dtype(np.dtype(dtype)), rank, layout, readonly=not written)
+
+
+def aligned(size: int, dtype: Any) -> np.ndarray:
+    """An array that starts on a cache line, so that no load straddles two."""
+    spare = np.empty(size + 16, dtype)
+    offset = -ctypes.addressof(ctypes.c_char.from_buffer(spare.data)) % 64 // spare.itemsize
+    return spare[offset : offset + size]
 
 
 @functools.cache

@@ -24,18 +24,20 @@ if hasattr(os, "register_at_fork"):  # A child has none of its parent's threads.
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def run_all(task: Callable[[int, int], None], edges: Sequence[int]) -> None:
-    """Runs `task` on each range. The caller takes over any that no thread has started."""
-    first, *others = zip(edges, edges[1:], strict=False)
+def run_all(tasks: Sequence[Callable[[], None]]) -> None:
+    """The caller runs the first, and takes over any other that no thread has started."""
+    first, *others = tasks
     try:
-        futures = [_pool().submit(task, *part) for part in others]
+        futures = [_pool().submit(task) for task in others]
     except RuntimeError:  # The interpreter is shutting down.
-        return task(edges[0], edges[-1])
+        for task in tasks:
+            task()
+        return
     try:
-        task(*first)
-        for future, part in zip(futures, others, strict=True):
+        first()
+        for future, task in zip(futures, others, strict=True):
             if future.cancel():
-                task(*part)
+                task()
             else:
                 future.result()
     finally:

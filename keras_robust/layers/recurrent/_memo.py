@@ -39,6 +39,9 @@ class _Recall:
     def shapes(self, *inputs: Sequence[Any]) -> list[tuple]:
         return [(1,), *self.memo.shapes]
 
+    def batch_axes(self, count: int) -> None:
+        return None
+
     def portable(self, *inputs: Tensor) -> tuple:
         return tuple(impl.constant(np.zeros(s), dtype_name(inputs[0])) for s in self.shapes())
 
@@ -58,6 +61,9 @@ class _Store:
 
     def shapes(self, *inputs: Sequence[Any]) -> list[tuple]:
         return list(self.memo.shapes)
+
+    def batch_axes(self, count: int) -> None:
+        return None
 
     def portable(self, *inputs: Tensor) -> tuple:
         return inputs[: len(self.memo.shapes)]
