@@ -21,17 +21,6 @@ from keras_robust.numerics._linalg import dtype_name, to_float64
 register = keras.saving.register_keras_serializable(package="keras_robust")
 
 
-def draw(initializer: Callable, shape: tuple[int, ...]) -> np.ndarray:
-    def sample(shape: tuple[int, ...]) -> Tensor:
-        return initializer(shape, dtype="float32")
-
-    # JAX compiles a stock initializer twice as fast whole. Any other may have side effects.
-    is_stock = type(initializer).__module__.startswith("keras.")
-    is_pure = is_stock and isinstance(getattr(initializer, "seed", None), int)
-    with impl.eagerly():
-        return to_float64((impl.fuse(sample) if is_pure else sample)(shape))
-
-
 class RobustLayer(keras.layers.Layer):
     """A layer whose explicit weights are a function of its direct variables.
 

@@ -34,6 +34,10 @@ class _OpenBlocks(threading.local):
 _open = _OpenBlocks()
 
 
+def is_frozen(layer: Any) -> bool:
+    return any(id(layer) in block for block in _open.blocks)
+
+
 def frozen_conversion(layer: Any) -> Conversion | None:
     """The conversion that an open block holds for the layer, if it can be used here."""
     for block in reversed(_open.blocks):

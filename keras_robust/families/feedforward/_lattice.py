@@ -10,25 +10,19 @@ every stage moves some channels on by one stride:
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from keras_robust.backend import Tensor, impl
+from keras_robust.backend import ByHand, Tensor, impl
+from keras_robust.dynamics.kernel import pays
+from keras_robust.families.feedforward import _lattice_by_hand as by_hand
 from keras_robust.families.feedforward import _sandwich as sandwich
+from keras_robust.families.feedforward._lift import LatticeSpec, build_lift, square_limit
 from keras_robust.numerics._inverse import block_inverse
 from keras_robust.numerics._linalg import gram, identity_like, rounding_margin
 
 _NOISE = 0.3  # The share of the initializer's draw that is added to the start.
-
-
-class LatticeSpec(NamedTuple):
-    channels: int
-    filters: int
-    kernel_size: tuple[int, ...]
-    strides: tuple[int, ...]
-    d_limit: float
-    dtype: str
 
 
 class LatticeExplicit(NamedTuple):
@@ -47,36 +41,9 @@ class LatticeExplicit(NamedTuple):
     mix: Tensor | None
 
 
-def _build_lift(spec: LatticeSpec, ops: Any, identity: Tensor, split: Callable) -> Tensor:
-    """Φ, of shape (*taps, inputs, lifted). `split(name, stage, Φ, width)` gives the two parts.
-
-    It runs on the backend's tensors and on NumPy's, and carries only the taps in use so far.
-    """
-    rank = len(spec.kernel_size)
-    lift = identity[(None,) * rank]
-
-    def placed(kernel: Tensor, axis: int, first: int, taps: int) -> Tensor:
-        ends = first, taps - first - kernel.shape[axis]
-        return ops.pad(kernel, [ends if k == axis else (0, 0) for k in range(rank + 2)])
-
-    for axis, (size, stride) in enumerate(zip(spec.kernel_size, spec.strides, strict=True)):
-        stages, before = math.ceil(size / stride) - 1, lift
-        taps = size - stride * stages
-        lift = ops.concatenate([placed(before, axis, k, taps) for k in range(taps)], -1)
-        for stage in range(stages):
-            width = (stride if stage else taps) * before.shape[-1]
-            width = min(width, spec.filters) if axis == rank - 1 else width
-            late = range(taps, stride) if stage == 0 else ()
-            stay, move = split(f"Y_{axis}_{stage}", (stage, stages), lift, width)
-            taps += stride
-            parts = [placed(stay, axis, 0, taps), placed(move, axis, stride, taps)]
-            lift = ops.concatenate([*parts, *(placed(before, axis, k, taps) for k in late)], -1)
-    return lift
-
-
 def _split(Y: Tensor, lift: Tensor) -> tuple[Tensor, Tensor]:
-    """Y has a row for each of Φ's channels. It is capped where rounding would cost losslessness."""
-    square, limit = gram(Y), 16 * Y.shape[1]
+    """Y has a row for each of Φ's channels."""
+    square, limit = gram(Y), square_limit(Y)
     shrink = impl.sqrt(limit / impl.clip(impl.total(square * square), float(limit), math.inf))
     inverse = block_inverse(identity_like(square) + shrink * square)
     rows, Y = impl.reshape(lift, (-1, lift.shape[-1])), impl.sqrt(shrink) * Y
@@ -85,18 +52,41 @@ def _split(Y: Tensor, lift: Tensor) -> tuple[Tensor, Tensor]:
     return impl.reshape(stay, lift.shape), impl.reshape(move, (*lift.shape[:-1], -1))
 
 
-@impl.fuse
-def explicit(spec: LatticeSpec, direct: dict[str, Tensor]) -> LatticeExplicit:
+def _plain_lift(spec: LatticeSpec, direct: dict[str, Tensor]) -> Tensor:
     def split(name: str, stage: tuple, lift: Tensor, width: int) -> tuple[Tensor, Tensor]:
         return _split(direct[name], lift)
 
-    lift = _build_lift(spec, impl, impl.constant(np.eye(spec.channels), spec.dtype), split)
+    return build_lift(spec, impl, impl.constant(np.eye(spec.channels), spec.dtype), split)
+
+
+def _plain(layout: by_hand.Layout, *given: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Φ, Bᵀ and A."""
+    direct = dict(zip(layout.names, given, strict=True))
+    A, B, *_ = sandwich.multiply_out(sandwich.layer_factors(layout.spec.d_limit, direct))
+    return _plain_lift(layout.spec, direct), impl.transpose(B), A
+
+
+_by_hand = impl.by_hand(ByHand(_plain, by_hand.convert))
+
+
+@impl.fuse
+def _explicit(static: tuple[LatticeSpec, Callable], direct: dict[str, Tensor]) -> LatticeExplicit:
+    (spec, convert), stages = static, [name for name in direct if name.startswith("Y_")]
+    layout = by_hand.Layout(spec, ("XY", "alpha", *stages))
+    lift, Bt, A = convert(layout, *(direct[name] for name in layout.names))
     lift = lift * (1 - rounding_margin(spec.dtype, lift.shape[-1]))
-    A, B, psi, b = sandwich.multiply_out(sandwich.layer_factors(spec.d_limit, direct))
+    B, psi = impl.transpose(Bt), sandwich.psi_of(direct.get("d"), spec.d_limit)
     before, *after = sandwich.row_kernels(A, B, psi)
     kernel = impl.matmul(impl.reshape(lift, (-1, lift.shape[-1])), before)
     kernel = impl.reshape(kernel, (*lift.shape[:-1], spec.filters))
-    return LatticeExplicit(A, B, psi, b, lift, kernel, after[0] if after else None)
+    return LatticeExplicit(A, B, psi, direct.get("b"), lift, kernel, after[0] if after else None)
+
+
+def explicit(spec: LatticeSpec, direct: dict[str, Tensor]) -> LatticeExplicit:
+    # Only one product counts, since the convolution that follows outweighs them all.
+    work = math.prod((*spec.kernel_size, spec.channels, *direct["XY"].shape))
+    is_by_hand = pays(work, *direct.values(), compiles_slowly=True)
+    return _explicit((spec, _by_hand if is_by_hand else _plain), direct)
 
 
 def start(
@@ -123,7 +113,7 @@ def start(
         move = 2 * lift @ Y @ np.linalg.inv(np.eye(width) + Y.T @ Y)
         return lift - move @ Y.T, move
 
-    lift, n = _build_lift(spec, np, np.eye(spec.channels), split), spec.filters
+    lift, n = build_lift(spec, np, np.eye(spec.channels), split), spec.filters
     passing = -(math.sqrt(2) - 1 if activated else 1) * signal(lift, n)
     XY = np.vstack([np.zeros((n, n)), passing]) + _NOISE / 3 * draw((n + len(passing), n))
     return sandwich.start(XY, b, activated) | direct

@@ -111,17 +111,16 @@ def monotone(static: tuple[int, MonotoneSpec], direct: Direct) -> MonotoneExplic
     size, (widths, lower, upper) = static
     total, product = sum(widths), impl.matmul
 
-    def cayley(suffix: str) -> tuple[Tensor, Tensor]:
-        return sandwich.multiply_out(sandwich.layer_factors(D_LIMIT, direct, suffix))[:2]
-
-    wide = impl.concatenate(cayley("_Q"), 1)[:, : max(total, size)]
+    suffixes = ["_Q", *(f"_{k}" for k in range(1, len(widths)))]
+    (Bt, A), *pairs = sandwich.cayley_pairs(direct, suffixes)
+    tall = impl.concatenate([impl.transpose(A), Bt], 0)[: max(total, size)]
     # The certificate's matrix is singular in exact arithmetic, so rounding needs some room.
-    room = 1 - 2 * rounding_margin(dtype_name(wide), total + size)
-    Q = impl.split(room * (impl.transpose(wide) if total >= size else wide), widths, 0)
+    room = 1 - 2 * rounding_margin(dtype_name(tall), total + size)
+    Q = impl.split(room * (tall if total >= size else impl.transpose(tall)), widths, 0)
     psi = impl.exp(impl.clip(direct["d"], -D_LIMIT, D_LIMIT))
     scales, S, W, previous = impl.split(psi, widths, 0), [Q[0]], [], None
-    for k in range(1, len(widths)):
-        A, B = cayley(f"_{k}")
+    for k, (Bt, A) in enumerate(pairs, start=1):
+        B = impl.transpose(Bt)
         V = 2 * room * (B if previous is None else impl.times_transpose(B, previous))
         S.append(product(A, Q[k]) - product(B, Q[k - 1]))
         W.append(V * scales[k - 1] / scales[k][:, None])

@@ -6,18 +6,22 @@
 A layer is h ↦ √2 AᵀΨ σ(√2 Ψ⁻¹B h + b), or h ↦ B h + b with no activation.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from keras_robust.backend import Tensor, impl
+from keras_robust.backend import ByHand, Tensor, impl
+from keras_robust.dynamics.kernel import pays
 from keras_robust.families._gain import root_gamma
+from keras_robust.families.feedforward import _sandwich_by_hand as by_hand
 from keras_robust.numerics._cayley import cayley_blocks, cayley_inverse, rounding_shift
 from keras_robust.numerics._linalg import gram, ratio_to_norm, skew, times_inverse, trace
 
 _ROOT_2 = math.sqrt(2)
+_BY_HAND = "XY", "alpha", "d"  # What the conversion in NumPy takes.
 
 Direct = dict[str, Tensor]
 
@@ -46,6 +50,13 @@ class Factors(NamedTuple):
     generator: Tensor  # X − Xᵀ + YᵀY
     M: Tensor
     psi: Tensor | None
+    b: Tensor | None
+
+
+class Kernels(NamedTuple):
+    """One layer, as `row_kernels` gives it."""
+
+    matrices: tuple[Tensor, ...]
     b: Tensor | None
 
 
@@ -123,11 +134,6 @@ def multiply_out(f: Factors) -> SandwichExplicit:
     return _explicit(f.scale * f.Y, f.M, f.psi, f.b)
 
 
-@impl.fuse
-def sandwich_explicit(limit: float, direct: Direct) -> SandwichExplicit:
-    return multiply_out(layer_factors(limit, direct))
-
-
 def row_kernels(A: Tensor, B: Tensor, psi: Tensor | None) -> tuple[Tensor, ...]:
     """The matrices on either side of σ, transposed to act on rows: √2 BᵀΨ⁻¹ and √2 ΨA."""
     if psi is None:
@@ -135,14 +141,68 @@ def row_kernels(A: Tensor, B: Tensor, psi: Tensor | None) -> tuple[Tensor, ...]:
     return impl.transpose(B) * (_ROOT_2 / psi), (_ROOT_2 * psi)[:, None] * A
 
 
-@impl.fuse
-def sandwich_factors(limit: float, direct: Direct) -> tuple[list[Factors], float]:
-    return [layer_factors(limit, direct)], 1.0
+def _plain_kernels(layers: by_hand.Layers, *given: Tensor) -> tuple[Tensor, ...]:
+    found: list[Tensor] = []
+    for parameters in layers.split(given):
+        direct = dict(zip(_BY_HAND, parameters, strict=False))
+        A, B, psi, _ = multiply_out(layer_factors(layers.d_limit, direct))
+        found += (impl.transpose(B), A) if psi is None else row_kernels(A, B, psi)
+    return tuple(found)
+
+
+_by_hand = impl.by_hand(ByHand(_plain_kernels, by_hand.convert))
+
+
+def _pays(direct: Direct, suffix: str) -> bool:
+    given = [direct[name + suffix] for name in _BY_HAND if name + suffix in direct]
+    return pays(by_hand.work(given[0]), *given)
+
+
+def _small_ones(
+    limit: float, direct: Direct, suffixes: list[str], names: tuple
+) -> dict[str, tuple]:
+    """The two matrices of each layer that it pays to convert by hand, from these parameters."""
+    small = [s for s in suffixes if _pays(direct, s)]
+    given = [[direct[name + s] for name in names if name + s in direct] for s in small]
+    layers = by_hand.Layers(limit, tuple(map(len, given)))
+    found = _by_hand(layers, *itertools.chain(*given)) if small else ()
+    return {suffix: found[2 * k : 2 * k + 2] for k, suffix in enumerate(small)}
+
+
+def cayley_pairs(direct: Direct, suffixes: list[str]) -> list[tuple[Tensor, ...]]:
+    """Each layer's Bᵀ and A."""
+    small, alone = _small_ones(0, direct, suffixes, _BY_HAND[:2]), by_hand.Layers(0, (2,))
+    return [
+        small.get(s) or _plain_kernels(alone, direct["XY" + s], direct["alpha" + s])
+        for s in suffixes
+    ]
 
 
 @impl.fuse
-def lbdn_factors(spec: LBDNSpec, direct: Direct) -> tuple[list[Factors], Tensor]:
-    layers = [layer_factors(spec.d_limit, direct, f"_{k}") for k in range(spec.depth + 1)]
+def sandwich_explicit(limit: float, direct: Direct) -> SandwichExplicit:
+    [(Bt, A)] = cayley_pairs(direct, [""])
+    return SandwichExplicit(A, impl.transpose(Bt), psi_of(direct.get("d"), limit), direct.get("b"))
+
+
+def _least_forms(limit: float, direct: Direct, suffixes: list[str]) -> list[Factors | Kernels]:
+    """Each layer, in the form that is quickest to reach."""
+    small = _small_ones(limit, direct, suffixes, _BY_HAND)
+    return [
+        Kernels(small[s] if "d" + s in direct else small[s][:1], direct.get("b" + s))
+        if s in small
+        else layer_factors(limit, direct, s)
+        for s in suffixes
+    ]
+
+
+@impl.fuse
+def sandwich_factors(limit: float, direct: Direct) -> tuple[list[Factors | Kernels], float]:
+    return _least_forms(limit, direct, [""]), 1.0
+
+
+@impl.fuse
+def lbdn_factors(spec: LBDNSpec, direct: Direct) -> tuple[list[Factors | Kernels], Tensor]:
+    layers = _least_forms(spec.d_limit, direct, [f"_{k}" for k in range(spec.depth + 1)])
     return layers, root_gamma(direct, spec.gamma)
 
 
@@ -151,8 +211,9 @@ def lbdn_explicit(spec: LBDNSpec, direct: Direct) -> LBDNExplicit:
     """Merges neighbouring factors: W_k = 2 Ψ_k⁻¹ B_k A_{k−1}ᵀ Ψ_{k−1}, with √γ at both ends."""
     layers, root = lbdn_factors(spec, direct)
     kernels, previous = [], None
-    for factors in layers:
-        before, *after = row_kernels(*multiply_out(factors)[:3])
+    for layer in layers:
+        is_formed = isinstance(layer, Kernels)
+        before, *after = layer.matrices if is_formed else row_kernels(*multiply_out(layer)[:3])
         kernels.append(root * before if previous is None else impl.matmul(previous, before))
         previous = after[0] if after else None
     kernels[-1] = root * kernels[-1]
@@ -160,12 +221,20 @@ def lbdn_explicit(spec: LBDNSpec, direct: Direct) -> LBDNExplicit:
 
 
 def apply_factors(
-    activation: Callable | None, layers: list[Factors], root: Tensor, h: Tensor
+    activation: Callable | None, layers: list[Factors | Kernels], root: Tensor, h: Tensor
 ) -> Tensor:
-    """Applies layers without forming A or B, which is cheaper when `h` has few rows."""
-    for k, (Y, scale, generator, M, psi, b) in enumerate(layers):
-        gain = -2 * (root if k == 0 else 1) * (root if k == len(layers) - 1 else 1)
-        gain = gain * scale if psi is None else gain * _ROOT_2 * scale / psi
+    """Applies the layers one by one, as they are. That is cheaper when `h` has few rows."""
+    for k, layer in enumerate(layers):
+        gain = (root if k == 0 else 1) * (root if k == len(layers) - 1 else 1)
+        if isinstance(layer, Kernels):
+            first, *after = layer.matrices
+            is_one = isinstance(gain, int | float) and gain == 1
+            h = apply_mlp(
+                activation, (first if is_one else gain * first, *after), (layer.b, None), h
+            )
+            continue
+        Y, scale, generator, M, psi, b = layer
+        gain = -2 * gain * (scale if psi is None else _ROOT_2 * scale / psi)
         h = times_inverse(impl.matmul(h, Y), generator, M) * gain
         h = h if b is None else h + b
         if psi is not None and activation is not None:
@@ -175,7 +244,7 @@ def apply_factors(
 
 
 def apply_mlp(activation: Callable | None, kernels: tuple, biases: tuple, h: Tensor) -> Tensor:
-    for k, (kernel, bias) in enumerate(zip(kernels, biases, strict=True)):
+    for k, (kernel, bias) in enumerate(zip(kernels, biases, strict=False)):
         h = impl.matmul(activation(h) if k and activation else h, kernel)
         h = h if bias is None else h + bias
     return h

@@ -66,6 +66,9 @@ class ContinuousFamily(RENFamily):
     def convert(self, spec: RecurrentSpec, direct: Direct) -> tuple[RENExplicit, Direct]:
         return self._discrete.convert(spec, direct)
 
+    def matrices(self, spec: RecurrentSpec, direct: Direct) -> tuple[Tensor, ...]:
+        return self._discrete.matrices(spec, direct)
+
     def certificate(self, spec: RecurrentSpec, explicit: RENExplicit, proof: Arrays) -> Certificate:
         found = self._discrete.certificate(spec, explicit, proof)
         found = found._replace(claim=f"{found.claim} for each substep")

@@ -79,6 +79,10 @@ class RecurrentFamily:
         """The matrices that `wiring` describes."""
         raise NotImplementedError
 
+    def matrices(self, spec: RecurrentSpec, direct: Direct) -> tuple[Tensor, ...]:
+        """`convert` and then `pack`, for which a family may have a shorter way."""
+        return self.pack(self.convert(spec, direct)[0])
+
     def neuron_layers(self, explicit: Any, /) -> list[tuple]:
         """The way from (u, x) to w with nothing merged, as (kind, bias, *matrices) for each layer.
 
@@ -91,6 +95,12 @@ class RecurrentFamily:
     ) -> tuple[Tensor, Tensor]:
         """The outputs and the last state, from the inputs, the first state and `keep`."""
         return _sequence.run(self.wiring(spec), activation, matrices, *sequences)
+
+    def run_direct(
+        self, spec: RecurrentSpec, activation: Callable, direct: Direct, u: Tensor, start: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`matrices` and then `run`, which a family may have as one step."""
+        return self.run(spec, activation, self.matrices(spec, direct), u, start, ())
 
     def stored_shapes(self, spec: RecurrentSpec) -> dict[str, tuple[int, ...]]:
         """The variables of a served cell, in the order of its saved files."""

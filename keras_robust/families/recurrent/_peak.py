@@ -20,7 +20,7 @@ from keras_robust.certificates._peak import peak_certificate
 from keras_robust.certificates._result import Certificate
 from keras_robust.families._gain import root_gamma
 from keras_robust.families._guarantees import Lipschitz
-from keras_robust.families.recurrent._family import Arrays, Beginning
+from keras_robust.families.recurrent._family import Arrays, Beginning, RecurrentFamily
 from keras_robust.families.recurrent._recurrent import Direct, RecurrentSpec, shapes
 from keras_robust.families.recurrent._ren import RENExplicit, RENFamily
 from keras_robust.numerics._linalg import machine_epsilon
@@ -108,6 +108,9 @@ class PeakFamily(RENFamily):
 
     def convert(self, spec: RecurrentSpec, direct: Direct) -> tuple[RENExplicit, Direct]:
         return _convert((spec, self.norm), direct)
+
+    def matrices(self, spec: RecurrentSpec, direct: Direct) -> tuple[Tensor, ...]:
+        return RecurrentFamily.matrices(self, spec, direct)
 
     def certificate(self, spec: RecurrentSpec, explicit: RENExplicit, proof: Arrays) -> Certificate:
         gamma = spec.guarantee.gamma if isinstance(spec.guarantee, Lipschitz) else None

@@ -62,11 +62,13 @@ def side_by_side(bias: Tensor, *matrices: Tensor) -> Tensor:
     return impl.concatenate([bias[:, None], *matrices], 1)
 
 
-def with_constants(spec: RecurrentSpec, direct: Direct, **more: tuple[int, ...]) -> Direct:
+def with_constants(
+    spec: RecurrentSpec, direct: Direct, *derived: str, **more: tuple[int, ...]
+) -> Direct:
     """Fills in the parameters that are not variables: zeros, or C2 = I if the output is x."""
     needed = shapes(*spec[:4]) | {"Y1": (spec.nx, spec.nx)} | more
-    for derived in ("A", "D11"):
-        del needed[derived]
+    for name in ("A", "D11", *derived):
+        del needed[name]
     constants = {name: np.zeros(shape) for name, shape in needed.items() if name not in direct}
     if spec.output_is_state:
         constants["C2"] = np.eye(spec.nx)

@@ -10,7 +10,8 @@ import numpy as np
 from keras_robust import _arguments
 from keras_robust.backend import Tensor, impl
 from keras_robust.families.feedforward import _sandwich as sandwich
-from keras_robust.layers._base import RobustLayer, draw
+from keras_robust.layers._base import RobustLayer
+from keras_robust.layers._drawing import draw
 from keras_robust.numerics._activations import builtin_name, get_activation
 
 

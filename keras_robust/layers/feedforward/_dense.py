@@ -35,7 +35,7 @@ class _DenseLayer(FeedforwardLayer):
     def _start(self, features: int) -> dict[str, np.ndarray]:
         raise NotImplementedError
 
-    def _factors(self, direct: dict[str, Tensor]) -> tuple[list[sandwich.Factors], Tensor]:
+    def _factors(self, direct: dict[str, Tensor]) -> tuple[list, Tensor]:
         raise NotImplementedError
 
     def _in_compute_dtype(self, *groups: Sequence[Tensor | None]) -> tuple:
@@ -134,7 +134,7 @@ class SandwichDense(_DenseLayer):
     def _start(self, features: int) -> dict[str, np.ndarray]:
         return self._start_sandwich((self.units + features, self.units))
 
-    def _factors(self, direct: dict[str, Tensor]) -> tuple[list[sandwich.Factors], Tensor]:
+    def _factors(self, direct: dict[str, Tensor]) -> tuple[list, Tensor]:
         return sandwich.sandwich_factors(sandwich.d_limit(self.compute_dtype), direct)
 
     def _convert(self, direct: dict[str, Tensor]) -> sandwich.SandwichExplicit:
@@ -205,7 +205,7 @@ class LBDNLayer(_DenseLayer):
             direct["log_gamma"] = np.array(math.log(self._initial_gamma))
         return direct
 
-    def _factors(self, direct: dict[str, Tensor]) -> tuple[list[sandwich.Factors], Tensor]:
+    def _factors(self, direct: dict[str, Tensor]) -> tuple[list, Tensor]:
         return sandwich.lbdn_factors(self._spec, direct)
 
     def _convert(self, direct: dict[str, Tensor]) -> sandwich.LBDNExplicit:

@@ -10,6 +10,7 @@ from keras_robust.certificates._convolution import sandwich_convolution_gain
 from keras_robust.certificates._result import Certificate, tolerance
 from keras_robust.families.feedforward import _lattice as lattice
 from keras_robust.families.feedforward import _sandwich as sandwich
+from keras_robust.families.feedforward._lift import LatticeSpec
 from keras_robust.layers.feedforward._base import holding
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._activations import as_function
@@ -28,11 +29,9 @@ class Padded:
             n if n is None else _sizes.windows(n, (k - 1) * d + 1, s, padded) for n, k, s, d in axes
         )
 
-    def _spec(self, layer: Any) -> lattice.LatticeSpec:
+    def _spec(self, layer: Any) -> LatticeSpec:
         sizes = layer._channels, layer.filters, tuple(layer.kernel_size), tuple(layer.strides)
-        return lattice.LatticeSpec(
-            *sizes, sandwich.d_limit(layer.compute_dtype), layer._conversion_dtype
-        )
+        return LatticeSpec(*sizes, sandwich.d_limit(layer.compute_dtype), layer._conversion_dtype)
 
     def start(self, layer: Any) -> dict[str, np.ndarray]:
         kernel, bias = layer._samplers()

@@ -18,12 +18,19 @@ from keras_robust.families._supply import Guarantee
 from keras_robust.families.recurrent._family import Beginning, RecurrentFamily
 from keras_robust.families.recurrent._linear_system import LinearSystem
 from keras_robust.families.recurrent._recurrent import RecurrentSpec
-from keras_robust.layers._base import RobustLayer, draw
+from keras_robust.layers._base import RobustLayer
+from keras_robust.layers._drawing import draw
+from keras_robust.layers._freeze import is_frozen
 from keras_robust.layers._steps import StepWriter
 from keras_robust.layers.recurrent._memo import Memo
 from keras_robust.layers.recurrent._step import write_step
 from keras_robust.numerics._activations import get_activation
 from keras_robust.numerics._linalg import rounded, to_float64
+
+
+def _is_list_of_one(states: Any) -> bool:
+    """The usual form of a state. On torch, `keras.tree` takes as long as the step itself."""
+    return type(states) is list and len(states) == 1 and hasattr(states[0], "shape")
 
 
 class RobustCell(RobustLayer):
@@ -139,7 +146,7 @@ class RobustCell(RobustLayer):
 
     def _run(self, inputs: Tensor, states: Any, keep: tuple = ()) -> tuple[Tensor, Tensor]:
         """The outputs and the last state, for inputs of shape (time, batch, features)."""
-        state, *others = keras.tree.flatten(states)
+        state, *others = states if _is_list_of_one(states) else keras.tree.flatten(states)
         if others or len(state.shape) != 2 or state.shape[-1] not in (None, self.state_units):
             shapes = [tuple(x.shape) for x in (state, *others)]
             raise _arguments.refuse("states", shapes, f"one tensor, (batch, {self.state_units})")
@@ -153,14 +160,15 @@ class RobustCell(RobustLayer):
             zeros = (each + impl.total(impl.zeros_like(state), 1))[:, None]
             inputs, state = inputs + zeros, state + zeros
         with impl.full_precision():
-            return self._family.run(
-                self._spec, self.activation, self._kernels(), inputs, state, keep
-            )
+            return self._convert_and_run(inputs, state, keep)
+
+    def _convert_and_run(self, inputs: Tensor, state: Tensor, keep: tuple) -> tuple[Tensor, Tensor]:
+        return self._family.run(self._spec, self.activation, self._kernels(), inputs, state, keep)
 
     def call(self, inputs: Tensor, states: Any) -> tuple[Tensor, Any]:
         outputs, state = self._run(inputs[None], states)
         output, state = (impl.cast(x, self.compute_dtype) for x in (outputs[0], state))
-        return output, [state] if keras.tree.is_nested(states) else state
+        return output, [state] if _is_list_of_one(states) or keras.tree.is_nested(states) else state
 
     def get_initial_state(self, batch_size: Any = None) -> list[Tensor]:
         """Returns a list that holds the zero state."""
@@ -243,13 +251,22 @@ class TrainableCell(RobustCell):
 
     def _unfrozen_kernels(self) -> Any:
         def convert(*values: Tensor) -> tuple:
-            return self._to_kernels(self._convert(dict(zip(self._direct, values, strict=True))))
+            return self._family.matrices(self._spec, dict(zip(self._direct, values, strict=True)))
 
         def choose(direct: dict[str, Tensor]) -> tuple:
             recall = functools.partial(self._memo.recall_or, convert)
             return impl.at_inference(recall, convert, *direct.values())
 
         return self._from_direct(choose) if kernel.is_on() else super()._unfrozen_kernels()
+
+    def _convert_and_run(self, inputs: Tensor, state: Tensor, keep: tuple) -> tuple[Tensor, Tensor]:
+        def run(direct: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+            return self._family.run_direct(self._spec, self.activation, direct, inputs, state)
+
+        # A freeze, and at inference the memo, spare the conversion altogether.
+        if impl.records_each_operation() and not keep and not is_frozen(self):
+            return self._from_direct(run)
+        return super()._convert_and_run(inputs, state, keep)
 
     def _draw_bias(self, shape: tuple[int, ...]) -> np.ndarray:
         if isinstance(self._initialization, LinearSystem) or not math.prod(shape):

@@ -50,6 +50,16 @@ class RobustRNN(keras.layers.RNN):
                 name=state.name,
             )
 
+    def call(
+        self, sequences: Tensor, initial_state: Any = None, mask: Any = None, training: bool = False
+    ) -> Any:
+        if self.stateful or self.return_state or initial_state is not None:
+            return super().call(sequences, initial_state, mask, training)
+        # With no state going in or out, most of what Keras does here is a cost for nothing.
+        start = self.get_initial_state(batch_size=keras.ops.shape(sequences)[0])
+        last, outputs, _ = self.inner_loop(sequences, start, mask, training)
+        return impl.cast(outputs if self.return_sequences else last, self.compute_dtype)
+
     def inner_loop(
         self, sequences: Tensor, initial_state: Any, mask: Any, training: bool = False
     ) -> tuple:
@@ -60,7 +70,7 @@ class RobustRNN(keras.layers.RNN):
         if self.stateful:
             # On torch the stored state is overwritten in place, but the gradient needs its value.
             initial_state = [state + 0 for state in initial_state]
-        inputs, mask = time_major(sequences), keras.tree.flatten(mask)[0]
+        inputs, mask = time_major(sequences), None if mask is None else keras.tree.flatten(mask)[0]
         if mask is None:
             outputs, state = self.cell._run(inputs, initial_state)
         else:
