@@ -156,3 +156,24 @@ def test_a_loss_that_is_loaded_apart_from_its_model_says_so():
         type(loss).from_config(loss.get_config())(np.zeros(1), normal(1, 3))
     with pytest.raises(ValueError, match="radius=0"):
         kr.PairwiseCrossentropy(sequential((3,), *parts(3)), 0)
+
+
+@pytest.mark.parametrize(
+    "read", [lambda kernel: kernel, lambda kernel: keras.ops.transpose(kernel)]
+)
+def test_a_last_kernel_that_is_also_used_earlier_is_refused(read):
+    class Tied(keras.Model):
+        def __init__(self):
+            super().__init__()
+            self.head = layers.Dense(3)
+            self.head.build((None, 3))
+
+        def call(self, x):
+            return self.head(keras.ops.matmul(x, read(self.head.kernel)))
+
+    model = Tied()
+    model(normal(1, 3))
+    before = model.get_weights()
+    with pytest.raises(ValueError, match="also uses the weights of"):
+        kr.PairwiseAccuracy(model, 0.3)
+    assert_close(model.get_weights(), before, 0)
