@@ -96,7 +96,7 @@ def assemble(
     A, B, C, D = with_delays([m[name] for name in ("A", "B2", "C2", "D22")], setup.taps)
     to_y = of_y.scale[:, None]
 
-    summary = "A contracting REN with {} states and {} neurons".format(*fitted.sizes[1:3])
+    summary = _notes.of_size(*fitted.sizes[1:3])
     summary += f" (the mean of {len(members)} fits)" * (len(members) > 1)
     summary += f", meeting {options.guarantee}" * (options.guarantee is not None)
     summary += f", from {len(data):,} samples in {budget.elapsed:.0f} s."

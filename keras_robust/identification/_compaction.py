@@ -8,6 +8,7 @@ from keras_robust.identification._assembly import certified_model
 from keras_robust.identification._basis import Basis
 from keras_robust.identification._fit import Fit
 from keras_robust.identification._model import current_ren, taps_of
+from keras_robust.identification._notes import counted, of_size
 from keras_robust.identification.fitting._records import Data
 from keras_robust.identification.fitting._refinement import run_from_zero
 from keras_robust.identification.fitting._search import Means, Search
@@ -69,14 +70,14 @@ def compacted(fit: Fit, basis: Basis, sizes: tuple[int | None, int | None], mean
             f"Compacting raised the error by {np.max(held_out / fit.held_out_rmse) - 1:.0%}. Pass "
             "larger `state_units` or `neurons`, or keep the fit that it came from.",
         )
-    summary = f"A contracting REN with {states} states and {neurons} neurons"
+    summary = of_size(states, neurons)
     summary += f", meeting {basis.options.guarantee}" * (guarantee is not None)
     return dataclasses.replace(
         fit,
         model=model,
         held_out_rmse=held_out,
         notes=notes,
-        _summary=f"{summary}, compacted from one with {len(large.P)} states.",
+        _summary=f"{summary}, compacted from one with {counted(len(large.P), 'state')}.",
         _states=prior,
         _priors=fit._priors and fit._priors._replace(states=prior),
         _basis=basis._replace(

@@ -56,8 +56,12 @@ def _listed(labels: list[str], chosen: np.ndarray | list[int]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def _count(number: int, noun: str) -> str:
+def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + "s" * (number != 1)
+
+
+def of_size(states: int, neurons: int) -> str:
+    return f"A contracting REN with {counted(states, 'state')} and {counted(neurons, 'neuron')}"
 
 
 def _located(log: Log, masks: Masks) -> tuple[int, str]:
@@ -92,15 +96,15 @@ def of_the_log(screening: Screening) -> Iterator[str]:
     if count:
         yield (
             "Short gaps in the inputs were filled with straight lines, for "
-            f"{_count(count, 'missing sample')} at {places}. Outputs just after a doubtful value "
+            f"{counted(count, 'missing sample')} at {places}. Outputs just after a doubtful value "
             "count for less. If the inputs are held between samples, fill them in yourself."
         )
     keep = "If that was real, pass `drop_faults=False`."
     for labels, masks in ((log.outputs, screening.spikes), (log.inputs, screening.input_spikes)):
         for label, count, places in _by_channel(log, labels, masks):
             yield (
-                f"Left out {_count(count, 'spike')} in {label}, at {places}. A fault of the sensor "
-                f"or the logger is the likely cause of such outliers. {keep}"
+                f"Left out {counted(count, 'spike')} in {label}, at {places}. A fault of the "
+                f"sensor or the logger is the likely cause of such outliers. {keep}"
             )
     for labels, masks in (
         (log.outputs, screening.stuck_outputs),
@@ -108,7 +112,7 @@ def of_the_log(screening: Screening) -> Iterator[str]:
     ):
         for label, count, places in _by_channel(log, labels, masks):
             yield (
-                f"The sensor of {label} seems stuck for {_count(count, 'sample')}, at {places}, "
+                f"The sensor of {label} seems stuck for {counted(count, 'sample')}, at {places}, "
                 f"so those were left out. {keep}"
             )
 
