@@ -161,14 +161,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     args = parser.parse_args(argv)
     if args.quick:
-        args.states, args.neurons, args.batch, args.length, args.steps, args.epochs = (
-            2,
-            3,
-            4,
-            5,
-            2,
-            2,
-        )
+        vars(args).update(states=2, neurons=3, batch=4, length=5, steps=2, epochs=2)
     if args.batch % 2:
         parser.error(f"expected an even --batch, received {args.batch}")
     if args.epochs < 2:

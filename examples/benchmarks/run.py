@@ -22,12 +22,7 @@ class Contender:
         if cold:
             env["NUMBA_CACHE_DIR"] = stack.enter_context(tempfile.TemporaryDirectory())
         self.name, self.log = name, stack.enter_context(tempfile.TemporaryFile("w+"))  # noqa: SIM115
-        command = [
-            sys.executable,
-            Path(__file__).with_name("worker.py"),
-            name,
-            str(budget),
-        ]
+        command = [sys.executable, Path(__file__).with_name("worker.py"), name, str(budget)]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self.log}
         process = subprocess.Popen(command, text=True, bufsize=1, env=env, **pipes)
         self.process = stack.enter_context(process)
