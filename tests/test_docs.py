@@ -34,3 +34,14 @@ def test_docstring_examples(name):
         doctest.DocTestParser().get_doctest(text, names, name, "", 0)
     )
     assert result.attempted and not result.failed
+
+
+def test_every_formula_of_the_mathematics_is_typeset():
+    text = (ROOT / "docs" / "mathematics.md").read_text(encoding="utf-8")
+    prose = re.sub(r"\$\$.*?\$\$|\$.*?\$|`.*?`", "", text, flags=re.DOTALL)
+    assert re.findall(r"[^ -~\näö–]|[=<>^]", prose) == []
+
+
+def test_the_readmes_code_fits_the_sites_column():
+    blocks = re.findall(r"^```\w+\n(.*?)^```", PAGES[0].read_text("utf-8"), re.M | re.DOTALL)
+    assert max(len(line) for block in blocks for line in block.splitlines()) <= 80
