@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 from pathlib import Path
@@ -19,6 +20,17 @@ def pytest_xdist_setupnodes():
     for name in ("OMP_NUM_THREADS", "TF_NUM_INTRAOP_THREADS"):
         os.environ.setdefault(name, "1")
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # It costs more than it saves on tiny ops.
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of each sweep's cases, one in five runs by default, and the others are long."""
+    seen = collections.Counter()
+    for item in items:
+        if item.get_closest_marker("sweep"):
+            if seen[item.function] % 5:
+                item.add_marker(pytest.mark.long)
+            seen[item.function] += 1
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -33,6 +33,7 @@ def test_bad_labels_and_arguments():
             kr.CertifiedCrossentropy(*arguments)
 
 
+@pytest.mark.long
 def test_training_raises_certified_accuracy_and_survives_saving(tmp_path):
     model, y = sequential((3,), kr.LBDNLayer([8], 3)), np.arange(30) % 3
     x, weights = 2 * np.eye(3)[y] + 0.1 * normal(30, 3), np.ones(30)

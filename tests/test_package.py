@@ -1,6 +1,8 @@
 import ast
 import json
 
+import pytest
+
 import keras_robust
 from tests.helpers import BACKEND, ROOT, run_python
 
@@ -86,6 +88,7 @@ def test_only_a_familys_own_files_name_it():
                 assert family.__name__ not in path.read_text(encoding="utf-8"), path
 
 
+@pytest.mark.long
 def test_importing_loads_no_framework_beyond_those_that_keras_does():
     code = (
         "import json, sys, keras; before = set(sys.modules); import keras_robust;"

@@ -2,6 +2,8 @@
 
 import contextlib
 
+import pytest
+
 from tests.helpers import BACKEND, ROOT, only_on, run_python
 
 SETUP = {
@@ -52,6 +54,7 @@ def compare():
     assert batches[-1] == 4, "each device gives the kernel its own half"
 
 
+@pytest.mark.long
 @only_on("jax", "tensorflow", reason="these are the engines that Keras offers in one process")
 def test_two_devices_give_the_single_device_weights():
     code = f"{SETUP[BACKEND]}\nfrom tests.backend.test_devices import compare; compare()"

@@ -125,6 +125,7 @@ def test_onnx_exporters_module_name_is_still_there(tmp_path):
     assert seen[-1]
 
 
+@pytest.mark.long
 @on_tensorflow
 @pytest.mark.parametrize(
     "name",

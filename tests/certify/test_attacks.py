@@ -34,6 +34,7 @@ def test_no_certificate_is_false(half):
     assert collections.Counter(results.values())["held"] >= len(results) / 2
 
 
+@pytest.mark.long
 @once
 @pytest.mark.filterwarnings("ignore")
 def test_the_generator_makes_every_layer_that_has_a_rule():

@@ -263,6 +263,7 @@ def test_operations_that_mix_samples_are_refused(connect):
         bound_of((3, 2), connect)
 
 
+@pytest.mark.long
 def test_a_large_image_is_resized_one_axis_at_a_time():
     assert bound_of((480, 640, 3), layers.Resizing(240, 320)) == pytest.approx(0.5)
 

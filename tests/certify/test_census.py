@@ -84,6 +84,7 @@ def models_of(name, count):
             return
 
 
+@pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", sorted(OPERATIONS.keys() - {"exp", "sparsemax"}))
 def test_each_operation_gets_a_true_bound_and_lowers_to_the_same(name):
@@ -111,6 +112,7 @@ def test_sparsemax_gets_a_bound_only_where_keras_makes_it_continuous():
             kr.lipschitz_bound(model)
 
 
+@pytest.mark.sweep
 @once
 @needs_compiler
 @pytest.mark.filterwarnings("ignore")

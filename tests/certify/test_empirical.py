@@ -7,6 +7,7 @@ import keras_robust as kr
 from tests.helpers import jacobian, normal, sequential, train_to_expand
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("shape", "layer"),
     [

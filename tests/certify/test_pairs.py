@@ -62,6 +62,7 @@ def test_known_values():
     assert np.isnan(numpy(loss(0.7 * np.eye(3)[y] + 0.1, logits))).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("classes", "is_own", "is_one_hot"), [(3, False, False), (3, True, True), (1, False, False)]
 )
@@ -83,6 +84,7 @@ def test_it_trains_resumes_and_reports_what_is_proven(classes, is_own, is_one_ho
     assert proven(bare, x, y) == pytest.approx(logs["val_pairwise_accuracy"][-1])
 
 
+@pytest.mark.long
 @once
 def test_a_pickled_or_served_model_keeps_its_meaning():
     model, (x, y) = compiled(sequential((3,), *parts(3))), blobs(3)
@@ -91,6 +93,7 @@ def test_a_pickled_or_served_model_keeps_its_meaning():
     assert found == pytest.approx(proven(kr.to_explicit(model), x, y))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("last", [lambda: layers.Dense(3), lambda: kr.SandwichDense(3)])
 def test_any_body_with_a_fixed_bound_never_reports_more_than_is_proven(last):
     frozen = layers.Dense(5, "relu", trainable=False)

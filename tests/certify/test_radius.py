@@ -58,6 +58,7 @@ def test_refuses():
         kr.certified_radius(sequential((9, 2), layers.GlobalAveragePooling1D()), normal(1, 2, 2))
 
 
+@pytest.mark.long
 def test_the_authors_mnist_model_under_attack(data):
     model = sequential((784,), kr.LBDNLayer([64, 64], 10, gamma=5))
     model.layers[0].set_direct(np.load(data / "julia_lbdn_mnist.npz"))
@@ -191,6 +192,7 @@ def torch_loader(x):
     return torch.utils.data.DataLoader(samples, 4)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "source", [Batches, tf_data, torch_loader, lambda x: ((a,) for a in (x[:1], x[1:]))]
 )

@@ -45,11 +45,12 @@ def test_one_unit_moved_along_its_own_weights(policy):
     assert np.median(sound / plain) > {"float32": 0.9999, "mixed_float16": 0.95}.get(policy, 0.7)
 
 
+@pytest.mark.long
 @once
 @pytest.mark.filterwarnings("ignore")
 def test_the_attack_breaks_radii_that_leave_rounding_out():
     results = collections.defaultdict(collections.Counter)
-    for seed in range(60):
+    for seed in range(90):
         for rounding in (False, True):
             generator = Generator(seed, rounds=True)
             model, threshold = generator.model(is_classifier=True)
@@ -141,6 +142,7 @@ LAYERS = {
 }
 
 
+@pytest.mark.sweep
 @once
 @pytest.mark.parametrize("name", LAYERS)
 def test_each_kind_of_layer_gives_up_little_in_float32(name):

@@ -35,6 +35,7 @@ def lipsdp(matrices):
     return cvxpy.Problem(cvxpy.Minimize(squared), [form >> 0]).solve(solver="CLARABEL") ** 0.5
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("seed", range(8))
 def test_comes_within_two_percent_of_the_semidefinite_program(seed):
     rng = np.random.default_rng(seed)
@@ -116,6 +117,7 @@ def convolution(rng):
     )
 
 
+@pytest.mark.long
 def test_convolutions_against_their_matrices():
     ratios = []
     for seed in range(40):
@@ -179,6 +181,7 @@ def test_operators(connect, bound):
         assert kr.lipschitz_bound(keras.Model(x, connect(x))) == pytest.approx(bound)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "make", [lambda: layers.Dense(4), lambda: layers.EinsumDense("abc,cde->abde", (2, 2, 3))]
 )

@@ -14,6 +14,7 @@ from tests.helpers import normal, once, sequential
 pytestmark = once
 
 
+@pytest.mark.long
 def test_a_served_chain_gets_its_bound_back_and_tampering_shows(tmp_path):
     model = sequential(
         (16, 2),
@@ -35,6 +36,7 @@ def test_a_served_chain_gets_its_bound_back_and_tampering_shows(tmp_path):
     assert kr.lipschitz_bound(served, tight=True) > 2 * 0.8
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("seed", range(12))
 def test_generated_chains_are_never_steeper_than_their_bound(seed):
     rng, rank = np.random.default_rng(seed), 1 + seed % 2

@@ -27,6 +27,7 @@ def peak(A, B, C, D):
     return np.linalg.norm(response, 2, (0, 1)).max()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("seed", range(12))
 def test_a_linear_system_gets_its_h_infinity_norm(seed):
     layer = kr.REN.from_state_space(*linear_system(seed), neurons=seed % 3 * 4)
@@ -34,6 +35,7 @@ def test_a_linear_system_gets_its_h_infinity_norm(seed):
     assert norm <= kr.lipschitz_bound(layer, tight=True) <= 1.01 * norm
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("seed", range(8))
 def test_no_attack_beats_the_bound(seed):
     rng = np.random.default_rng(seed)
@@ -46,6 +48,7 @@ def test_no_attack_beats_the_bound(seed):
     assert bound / 50 < kr.empirical_lipschitz(model, normal(4, 40, nu), 40) <= bound * 1.0002
 
 
+@pytest.mark.long
 def test_scalings_and_dead_times_are_taken_together_with_the_ren(named_fit):
     A, B, C, D = np.diag([0.5, 0.9]), np.eye(2), np.eye(2), 0
     ren = kr.REN.from_state_space(A, B, C, D, neurons=0, return_sequences=True)

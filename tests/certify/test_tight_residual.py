@@ -40,6 +40,7 @@ def test_a_block_of_gain_one_gets_one(writing, inputs, neurons, scale):
     assert 1 <= kr.lipschitz_bound(model, tight=True) < 1.001
 
 
+@pytest.mark.long
 def test_a_wide_block_and_blocks_in_series():
     assert 1 <= kr.lipschitz_bound(block("layers", 300, 400), tight=True) < 1.01
     series = keras.Sequential([keras.Input((5,)), *(block(name, 5, 7) for name in WRITINGS)])

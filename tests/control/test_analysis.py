@@ -56,6 +56,7 @@ def scaled(layer):
     return model
 
 
+@pytest.mark.sweep
 @both_families
 @pytest.mark.parametrize("activation", ["tanh", "relu", "softsign"])
 def test_responses_and_jacobians_match_python_controls(family, activation):

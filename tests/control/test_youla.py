@@ -131,6 +131,7 @@ def test_a_model_error_within_its_bound_is_survived_and_one_beyond_is_not(plant)
     assert max(radii[0.2]) < 1 < max(radii[0.6])
 
 
+@pytest.mark.sweep
 @once
 @needs_compiler
 @pytest.mark.parametrize(("plant", "limit"), [(STABLE, 0.3), (UNSTABLE, None)])

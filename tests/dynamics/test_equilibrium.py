@@ -29,6 +29,7 @@ def half_leaky(x):
     return 0.25 * x + 0.25 * abs(x) + 0.1 * x
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("family", "activation", "masked", "batch", "neurons"),
     [

@@ -107,6 +107,7 @@ FORMULAS = {
 }
 
 
+@pytest.mark.sweep
 @once
 @pytest.mark.filterwarnings("ignore:overflow")
 @pytest.mark.parametrize(
@@ -142,6 +143,7 @@ def outputs_and_gradients(layer, u, start, mask=None):
     return [*numpy(list(run())), *found]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("family", "activation", "batch", "masked"),
     [
@@ -169,6 +171,7 @@ def test_layers_agree_and_the_switch_picks_the_route(
         layer(arguments[1])
 
 
+@pytest.mark.sweep
 @both_families
 @pytest.mark.parametrize(("activation", "batch"), [("relu", 3), ("tanh", 37)])
 def test_nan_and_infinity_spoil_the_same_numbers(family, activation, batch, monkeypatch):
@@ -248,6 +251,7 @@ print(kernel.is_installed(), keras.ops.convert_to_numpy(y).item())
 """
 
 
+@pytest.mark.long
 @once
 @pytest.mark.parametrize("has_numba", [False, True])
 def test_with_no_numba_or_nowhere_to_write(has_numba, tmp_path):

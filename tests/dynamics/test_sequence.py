@@ -9,6 +9,7 @@ from tests.helpers import assert_close, built, gradients, normal, numpy, randomi
 from tests.recurrent import both_families
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("activation", "neurons"), [("relu", 20), ("softplus", 80)])
 def test_one_sequence_alone_behaves_as_it_does_in_a_batch(activation, neurons):
     options = {"return_sequences": True, "return_state": True, "bias_initializer": "ones"}

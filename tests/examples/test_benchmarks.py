@@ -18,6 +18,7 @@ def metrics(folder, *options):
     return output, json.loads((folder / "metrics.json").read_text())
 
 
+@pytest.mark.long
 @once
 def test_quick_run(tmp_path):
     names = [f"stock/{BACKEND}", f"ours/{BACKEND}"]

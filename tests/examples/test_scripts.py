@@ -24,6 +24,7 @@ def test_mnist(tmp_path, capsys):
     assert 0.1 < metrics["noisy_accuracy"] <= 1 and metrics["lipschitz_bound"] == 5
 
 
+@pytest.mark.long
 @once
 def test_certified_mnist(tmp_path):
     metrics, files = run("certified_mnist", tmp_path)
@@ -50,6 +51,7 @@ KINDS = {
 }
 
 
+@pytest.mark.sweep
 @once
 @pytest.mark.parametrize(("shape", "dtype", "labels"), KINDS.values(), ids=KINDS)
 def test_certified_mnist_on_other_data(shape, dtype, labels, tmp_path):
@@ -83,6 +85,7 @@ def test_certified_mnist_refuses_bad_data(changes, message, tmp_path):
         run("certified_mnist", tmp_path, *arguments)
 
 
+@pytest.mark.long
 @once
 def test_rl_box(tmp_path):
     metrics, files = run("rl_box", tmp_path, "--timing")
@@ -97,6 +100,7 @@ def test_observer_box(tmp_path):
     assert 0 < metrics["position_error"] < 5 and 0 < metrics["velocity_error"] < 5
 
 
+@pytest.mark.long
 @once
 def test_lipschitz_fit(tmp_path):
     metrics, files = run("lipschitz_fit", tmp_path)
@@ -104,6 +108,7 @@ def test_lipschitz_fit(tmp_path):
     assert all(0 < value <= 1.0001 for value in metrics["tightness"].values())
 
 
+@pytest.mark.long
 @once
 def test_system_id_on_its_simulated_system(tmp_path, capsys):
     metrics, files = run("system_id", tmp_path)
@@ -114,6 +119,7 @@ def test_system_id_on_its_simulated_system(tmp_path, capsys):
     assert metrics["parameters"]["gru"] == pytest.approx(metrics["parameters"]["ren"], abs=15)
 
 
+@pytest.mark.long
 @once
 def test_system_id_on_a_file_with_two_inputs(tmp_path):
     path = tmp_path / "data.csv"
@@ -136,6 +142,7 @@ def test_system_id_on_a_file_with_two_inputs(tmp_path):
         run("system_id", tmp_path, "--data", str(path))
 
 
+@pytest.mark.long
 @once
 def test_system_id_on_ranges_of_a_headerless_file(tmp_path):
     (u, y), _, _ = plants.measured("saturated", 0, 700)
@@ -147,6 +154,7 @@ def test_system_id_on_ranges_of_a_headerless_file(tmp_path):
         run("system_id", tmp_path, "--data", str(tmp_path / "data.dat"), *f"{options}900".split())
 
 
+@pytest.mark.long
 @once
 def test_youla(tmp_path):
     metrics, files = run("youla", tmp_path)
@@ -176,12 +184,14 @@ def test_the_simulated_equation_is_the_authors(data):
     np.testing.assert_allclose(states[0], known["true_states"], atol=1e-5)
 
 
+@pytest.mark.long
 @once
 def test_pendulum(tmp_path):
     metrics, files = run("pendulum", tmp_path)
     assert "pendulum.png" in files and 0 < metrics["continuous_ren"]["finer_error"] < 9
 
 
+@pytest.mark.long
 @once
 def test_peak_gain(tmp_path):
     metrics, files = run("peak_gain", tmp_path)
@@ -189,6 +199,7 @@ def test_peak_gain(tmp_path):
     assert 0 < metrics["peak_gain_when_trained_for_it"]["inf"] <= metrics["gamma"]
 
 
+@pytest.mark.long
 @once
 def test_denoiser(tmp_path):
     metrics, files = run("denoiser", tmp_path)
@@ -199,6 +210,7 @@ def test_denoiser(tmp_path):
     )
 
 
+@pytest.mark.long
 @once
 def test_deep_convolutions(tmp_path):
     metrics, _ = run("deep_convolutions", tmp_path)
@@ -206,6 +218,7 @@ def test_deep_convolutions(tmp_path):
     assert all(found["certified_accuracy"] < found["accuracy"] > 0.3 for found in metrics.values())
 
 
+@pytest.mark.long
 @once
 def test_invertible(tmp_path):
     metrics, files = run("invertible", tmp_path)
@@ -262,12 +275,14 @@ print(x.shape, sorted(y_test.tolist()))
 """
 
 
+@pytest.mark.long
 @only_on("tensorflow", reason="does not involve Keras, so once is enough")
 def test_mnist_from_tensorflow_datasets_offline(tmp_path):
     output = run_python("-c", PREPARE_AND_LOAD, cwd=ROOT / "examples", TFDS_DATA_DIR=str(tmp_path))
     assert "(10, 28, 28, 1) [0, 1, 2, 3]" in output
 
 
+@pytest.mark.long
 @once
 def test_log_to_controller(tmp_path):
     metrics, files = run("log_to_controller", tmp_path)

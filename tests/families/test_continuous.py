@@ -38,6 +38,7 @@ def least_supply(layer, u, du, supply):
     return np.min(terms.sum(0).cumsum(1) / (abs(terms).sum(0).cumsum(1) + 1e-30))
 
 
+@pytest.mark.sweep
 @once
 @pytest.mark.parametrize(("nu", "ny", "guarantee", "supply"), CASES.values(), ids=CASES)
 def test_the_weighted_inequality_at_every_scale(nu, ny, guarantee, supply, x64):

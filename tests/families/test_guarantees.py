@@ -31,6 +31,7 @@ def assert_guarantee_holds(layer, supply, x, dx):
     return explicit
 
 
+@pytest.mark.sweep
 @every_guarantee
 @settings(max_examples=3)
 @given(st.integers(1, 5), st.integers(1, 7), st.integers(0, 999))
@@ -44,6 +45,7 @@ def test_holds_for_random_sizes_and_weights(family, nu, ny, guarantee, supply, n
             assert reference.least_eigenvalue(layer.get_direct(), explicit, supply, RATE) > -1e-3
 
 
+@pytest.mark.sweep
 @every_guarantee
 def test_holds_after_training_against_it(family, nu, ny, guarantee, supply):
     layer = family.layer(3, 5, ny, guarantee, RATE, return_sequences=True)
@@ -71,6 +73,7 @@ def test_the_checks_notice_a_broken_model(family):
     assert reference.least_supply(x, dy, supply) < -0.1
 
 
+@pytest.mark.sweep
 @every_guarantee
 def test_the_certificate_survives_ill_conditioning(family, nu, ny, guarantee, supply):
     cell, rng = built(family.cell(5, 7, ny, guarantee), nu), np.random.default_rng(0)
@@ -99,6 +102,7 @@ def test_outputs_stay_bounded_over_100000_steps(family):
     assert abs(y[:, 50_000:]).max() < 3 * abs(y[:, :50_000]).max() < np.inf
 
 
+@pytest.mark.sweep
 @both_families
 def test_a_trained_gamma_is_the_bound(family):
     layer = family.layer(2, 4, 1, kr.Lipschitz(1, trainable=True), return_sequences=True)

@@ -43,6 +43,7 @@ def test_every_variable_gets_a_gradient_from_the_start(family, options):
     assert options.get("feedthrough", True) or not numpy(layer.explicit().D22).any()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("family", "guarantee"),
     [(REN, None), (REN, kr.Lipschitz(3)), (REN, kr.IQC(-1, 0.5, 1)), (R2DN, kr.Lipschitz(3))],
@@ -88,6 +89,7 @@ def test_from_state_space_with_an_ill_conditioned_companion_form(family):
         family.from_state_space(system, keep_coordinates=True)
 
 
+@pytest.mark.sweep
 @both_families
 def test_from_state_space_then_learns_a_nonlinearity(family):
     cell, u = family.from_state_space(SYSTEM, cell=True), normal(1, 30, 1)

@@ -45,6 +45,7 @@ GAPPY = Y.mask(np.random.default_rng(0).random(Y.shape) < 0.1)
 GAPPY.iloc[[0, 1, *range(200, 230)]] = np.nan
 
 
+@pytest.mark.long
 @once
 def test_predictions_beat_the_free_run_and_fade_to_it(fit):
     one, five, far = (rms(fit.predict(U, Y, k) - Y) for k in (1, 5, 10**6))
@@ -198,6 +199,7 @@ def test_bad_files_and_a_failed_write(fit, tmp_path, monkeypatch):
             kr.load_fit(tmp_path / f"{name}.keras")
 
 
+@pytest.mark.long
 @once
 def test_a_refit_follows_a_changed_plant(fit):
     (u, y), before = record(400, 4, gain=1.5), fit.simulate(U)

@@ -49,6 +49,7 @@ def test_an_ordinary_model_in_the_users_units(tmp_path, capsys):
     assert kr.verify(fit.model) and rmse(fit.simulate(new_u), new_y) > 2e-6
 
 
+@pytest.mark.long
 @once
 def test_sizes_several_records_channels_and_missing_outputs():
     def both(length, seed):
@@ -62,6 +63,7 @@ def test_sizes_several_records_channels_and_missing_outputs():
     assert np.all(rmse(run, new_y) < [0.05, 4e-4]) and kr.verify(fit.model)
 
 
+@pytest.mark.sweep
 @once
 @pytest.mark.parametrize(
     ("guarantee", "fits"),
@@ -169,6 +171,7 @@ def test_bad_input(change, message):
         kr.identify(**{"u": U, "y": Y} | change)
 
 
+@pytest.mark.long
 @once
 def test_the_result_does_not_depend_on_the_workers():
     u, y = record(300)
@@ -200,6 +203,7 @@ def test_a_users_joblib_backend_does_the_work():
         assert np.array_equal(kr.identify(u, y, 2, 2, verbose=False).simulate(u), alone)
 
 
+@pytest.mark.long
 @once
 def test_a_real_ctrl_c_stops_the_workers_too():
     def interrupt(text, **_):

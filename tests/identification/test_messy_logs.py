@@ -100,6 +100,7 @@ def test_gaps_in_an_input():
     assert error(fit) < 0.01 and "700 to 759" in fit.notes[0] and "at 15, 500" in fit.notes[1]
 
 
+@pytest.mark.sweep
 @once
 @pytest.mark.parametrize("height", [-50, 1e30, 0.4])
 def test_spikes_are_counted_and_left_out(height):
@@ -116,6 +117,7 @@ def test_spikes_stay_if_asked():
     assert error(identify(u, y, drop_faults=False)) > 0.1
 
 
+@pytest.mark.sweep
 @once
 @pytest.mark.parametrize("is_real", [False, True])
 def test_a_pulse_in_an_input_is_a_fault_only_if_nothing_answers(is_real):
@@ -127,6 +129,7 @@ def test_a_pulse_in_an_input_is_a_fault_only_if_nothing_answers(is_real):
     assert not fit.notes if is_real else "2 spikes in input 0, at 204, 655" in one_note(fit)
 
 
+@pytest.mark.sweep
 @once
 @pytest.mark.parametrize("kind", ["input", "output"])
 def test_a_stuck_sensor(kind):
@@ -203,6 +206,7 @@ def closed_loop(lag, set_point=0.3):
     return u, y
 
 
+@pytest.mark.sweep
 @once
 @pytest.mark.parametrize("lag", [0, 1])
 def test_feedback_does_not_turn_the_gain_round(lag):
@@ -220,6 +224,7 @@ def test_a_fixed_set_point_is_called_out():
     assert "fixed set point" in str(identify(*closed_loop(0, set_point=0), neurons=0))
 
 
+@pytest.mark.long
 @once
 def test_a_drift_stays_out_of_the_dynamics():
     u, y = record(2000)
@@ -236,6 +241,7 @@ def test_inputs_that_move_together():
     assert "tell input 'a' and input 'c' apart" in one_note(identify(frame, y))
 
 
+@pytest.mark.long
 @once
 def test_a_resonance_is_no_integrator_and_an_integrator_is_one():
     u = np.random.default_rng(0).normal(size=600)

@@ -45,6 +45,7 @@ def ren(name, direct, *own, rate=0.9):
 Q, S, R = -np.eye(2), np.array([[0.5, 0.1], [0.0, 0.3]]), 2 * np.eye(2)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("name", "own", "guarantee"),
     [

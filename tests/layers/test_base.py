@@ -14,6 +14,7 @@ every_layer = pytest.mark.parametrize("name", LAYERS)
 main_layers = pytest.mark.parametrize("name", MAIN)
 
 
+@pytest.mark.sweep
 @every_layer
 def test_fit_lowers_the_loss_and_keeps_the_certificate(name):
     model, x = model_of(name), samples(name)
@@ -24,6 +25,7 @@ def test_fit_lowers_the_loss_and_keeps_the_certificate(name):
     assert kr.verify(model).ok
 
 
+@pytest.mark.sweep
 @only_on("tensorflow", reason="JAX always uses XLA, and torch never does")
 @main_layers
 def test_xla_trains_like_the_default(name):
@@ -35,6 +37,7 @@ def test_xla_trains_like_the_default(name):
     assert_close(*(model.get_weights() for model in models))
 
 
+@pytest.mark.sweep
 @every_layer
 def test_copies_and_files_hold_the_same_function(name, tmp_path):
     model, x = model_of(name), samples(name)
@@ -47,6 +50,7 @@ def test_copies_and_files_hold_the_same_function(name, tmp_path):
         assert_close(other(x), model(x))
 
 
+@pytest.mark.sweep
 @main_layers
 @pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"])
 def test_mixed_precision_converts_in_float32(name, policy):
@@ -113,6 +117,7 @@ def test_explicit_is_differentiable_and_uses_every_variable(name):
     assert all(abs(g).max() > 0 for g in gradients(total, layer.weights))
 
 
+@pytest.mark.sweep
 @main_layers
 @pytest.mark.parametrize("scale", [0, 1e-20, 1e-5, 1, 1e3])
 def test_outputs_gradients_and_certificate_survive_any_weight_scale(name, scale):
@@ -160,6 +165,7 @@ def test_an_unbuilt_layer_says_so(name):
             use()
 
 
+@pytest.mark.sweep
 @main_layers
 def test_builds_inside_a_subclassed_model(name):
     class Model(keras.Model):

@@ -66,6 +66,7 @@ def test_loops_reuse_it_and_gradients_are_unchanged(rollout, policy, conversions
     assert len(conversions) == 1
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("rollout", ROLLOUTS.values(), ids=ROLLOUTS)
 def test_a_freeze_in_call_trains_like_none(rollout, policy, conversions):
     class Model(keras.Model):
@@ -126,6 +127,7 @@ def test_nothing_outlives_a_block_that_raises(policy, conversions):
     assert conversions
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", MAIN)
 def test_functions_compiled_inside_follow_later_weights(name):
     model, x = model_of(name), samples(name)
@@ -174,6 +176,7 @@ def test_no_tracer_leaks(policy):
         assert_close(jax.jit(outer)(x), inner(x))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("eager", [False, True])
 def test_fit_inside_a_block_trains_as_outside(eager, policy):
     inside, x = sequential((2,), policy, keras.layers.Dense(2)), normal(6, 2)

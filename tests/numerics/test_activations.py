@@ -47,6 +47,7 @@ def half_tanh(x):
     return 0.5 * ops.tanh(2 * x)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("activation", [half_tanh, keras.layers.LeakyReLU(0.1)])
 def test_sound_callables_work_and_save(activation, tmp_path):
     layers = kr.LBDNLayer([3], 2, activation=activation), kr.REN(2, 3, 1, activation=activation)

@@ -40,6 +40,7 @@ def inputs():
     return tensor(normal(SIZE, SIZE) / SIZE**0.5), tensor(normal(3, SIZE, seed=1))
 
 
+@pytest.mark.sweep
 @has_rules
 @each_compiler
 def test_first_and_second_derivatives(inputs, xla):

@@ -8,6 +8,7 @@ from tests.helpers import assert_close, normal, numpy, randomize, run_python, se
 from tests.zoo import LAYERS, model_of, robust_layer, samples
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", LAYERS)
 def test_equal_independent_and_saveable(name, tmp_path):
     model, x = model_of(name), samples(name)
@@ -23,6 +24,7 @@ def test_equal_independent_and_saveable(name, tmp_path):
         assert_close(result.predict(x, verbose=0), y, 1e-4)
 
 
+@pytest.mark.long
 def test_sandwich_models_load_without_this_package(tmp_path):
     parts = kr.SandwichConv2D(2, 2, 2, "relu"), layers.Flatten(), kr.LBDNLayer([3], 2)
     model, x = sequential((4, 4, 1), *parts), np.ones((1, 4, 4, 1), "float32")

@@ -27,6 +27,7 @@ for path in pathlib.Path().glob("*/x*.npy"):
 """
 
 
+@pytest.mark.long
 @exports_saved_models
 def test_saved_models_serve_other_sizes_in_a_process_with_only_tensorflow(tmp_path):
     cases = {name: (model_of(name), name) for name in LAYERS}
@@ -74,6 +75,7 @@ def case(request):
     return model, [x[:1], x]
 
 
+@pytest.mark.sweep
 @only_on("tensorflow", "torch", reason="from JAX, the route is a .keras file opened in TensorFlow")
 def test_onnx(case, tmp_path):
     import onnxruntime
@@ -93,6 +95,7 @@ def test_onnx(case, tmp_path):
         assert_close(session.run(None, {session.get_inputs()[0].name: x})[0], model(x), 1e-4)
 
 
+@pytest.mark.sweep
 @only_on("tensorflow", reason="from the others, the route is a .keras file opened in TensorFlow")
 def test_litert(case, tmp_path):
     from ai_edge_litert.interpreter import Interpreter
@@ -105,6 +108,7 @@ def test_litert(case, tmp_path):
         assert_close(list(run(**{name: x}).values()), [model(x)], 1e-4)
 
 
+@pytest.mark.sweep
 @only_on("tensorflow", reason="from the others, the route is a .keras file opened in TensorFlow")
 @pytest.mark.parametrize("batch", [1, None])
 def test_a_ren_with_several_blocks_of_neurons_in_litert_and_onnx(batch, tmp_path):

@@ -86,6 +86,7 @@ MODELS = {
 }
 
 
+@pytest.mark.sweep
 @needs_compiler
 @pytest.mark.parametrize("name", MODELS)
 def test_matches_keras_over_ten_thousand_steps(name, tmp_path):
@@ -96,6 +97,7 @@ def test_matches_keras_over_ten_thousand_steps(name, tmp_path):
     assert_close(run_in_c(kr.to_explicit(model), u[0], tmp_path, dtype="float64"), expected, 2e-4)
 
 
+@pytest.mark.long
 @once
 @needs_compiler
 def test_under_the_sanitizers(tmp_path):
@@ -127,6 +129,7 @@ def test_double_is_as_exact_as_a_float64_layer(tmp_path, x64):
     assert_close(run_in_c(layer.cell, u[0], tmp_path, dtype="float64"), expected, 1e-12)
 
 
+@pytest.mark.long
 @once
 @needs_compiler
 def test_every_activation(tmp_path):
@@ -229,6 +232,7 @@ def call(function, x, size):
     return function(*(a.ctypes.data_as(ctypes.c_void_p) for a in (x, y))), y
 
 
+@pytest.mark.sweep
 @needs_compiler
 @pytest.mark.parametrize("name", zoo.LAYERS)
 def test_every_layer_of_ours(name, tmp_path):
@@ -345,6 +349,7 @@ def test_large_buffers_are_static_and_reused(tmp_path):
     )
 
 
+@pytest.mark.long
 @once
 @pytest.mark.skipif(not shutil.which("c++"), reason="no C++ compiler is installed")
 def test_two_models_link_into_one_cpp_program(tmp_path):

@@ -33,6 +33,7 @@ def recurrent(kind):
     return model
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("symbol", [casadi.SX, casadi.MX])
 @pytest.mark.parametrize("kind", ["ren", "linear", "r2dn", "series"])
 def test_values_and_jacobians(kind, symbol):

@@ -25,6 +25,7 @@ STREAMS = MODELS | {
 }
 
 
+@pytest.mark.sweep
 @once
 @pytest.mark.parametrize("kernel", ["auto", "off"])
 @pytest.mark.parametrize("name", STREAMS)

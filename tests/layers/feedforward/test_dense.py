@@ -55,6 +55,7 @@ def test_the_authors_weights_score_as_published(data):
     assert model.layers[0].gamma == pytest.approx(5)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("inputs", "units"), [(1, 3), (2, 9), (7, 2)])
 @settings(max_examples=25)
 @given(
@@ -92,6 +93,7 @@ def test_the_gain_check_notices_a_broken_model():
     assert largest_gain(model, normal(2)) > 1.05
 
 
+@pytest.mark.long
 def test_a_trained_gamma_grows_when_the_task_needs_it():
     model, x = sequential((1,), kr.LBDNLayer([4], 1, trainable_gamma=True)), normal(32, 1)
     model.compile(keras.optimizers.Adam(0.1), "mse")

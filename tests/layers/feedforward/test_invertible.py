@@ -29,6 +29,7 @@ LAYERS = {
 }
 
 
+@pytest.mark.sweep
 @once
 @pytest.mark.parametrize("name", LAYERS)
 @pytest.mark.parametrize("scale", [0, 0.1, 1, 1e3])

@@ -54,6 +54,7 @@ def test_the_gradient_keeps_its_norm_even_at_ties(shape, make):
     assert kr.lipschitz_bound(model) == 1
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("shape", "make"), CASES.values(), ids=CASES)
 def test_it_saves_and_is_served_by_keras_alone(shape, make, tmp_path):
     model, x = sequential(shape, make(), layers.Flatten(), layers.Dense(2)), normal(3, *shape)

@@ -37,6 +37,7 @@ def expected(layer, x, state=None):
     return reference.simulate(numpy(layer.cell.explicit()), x, state=state)
 
 
+@pytest.mark.sweep
 @both_families
 def test_sequences_states_and_unknown_lengths(make):
     layer, start = make(return_sequences=True, return_state=True), normal(3, 3)
@@ -54,6 +55,7 @@ def test_last_output_and_go_backwards(make):
     assert_close(backward(X), expected(backward, X[:, ::-1])[0])
 
 
+@pytest.mark.sweep
 @both_families
 @pytest.mark.parametrize(("policy", "tolerance"), [("float32", 1e-5), ("mixed_float16", 2e-2)])
 def test_stateful(make, policy, tolerance):
@@ -134,6 +136,7 @@ def test_masks_in_the_plain_wrapper():
     assert np.allclose(last, right[:, -1], atol=1e-5) == (BACKEND != "jax")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("family", "states", "neurons", "guarantee"),
     [
