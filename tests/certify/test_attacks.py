@@ -27,6 +27,7 @@ def quick_collections():
     gc.unfreeze()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("half", [0, 1])
 def test_no_certificate_is_false(half):
     results = {seed: attacks.attack(seed) for seed in SEEDS[half::2]}

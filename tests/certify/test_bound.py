@@ -33,6 +33,7 @@ def batch_norm():
     return layers.BatchNormalization(**starts)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("layer", "shape"),
     [
@@ -103,6 +104,7 @@ def test_branches_and_several_inputs():
     assert bound([column, wide], layers.Add()([column, wide])) == pytest.approx(10**0.5)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("layer", "bound"),
     [

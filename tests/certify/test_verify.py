@@ -17,6 +17,7 @@ def test_the_report():
     assert "Lipschitz ≤ 3" in repr(report) and repr(report).count("pass") == 2
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", LAYERS)
 def test_fails_on_any_nan_weight(name):
     model = model_of(name)

@@ -41,6 +41,7 @@ def test_a_later_nan_does_not_reach_earlier_outputs(batch):
     assert_close([spoiled[0, :3], spoiled[1:]], [clean[0, :3], clean[1:]])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("hidden", "use_bias"), [([], True), ([5], False), ([5, 6, 3], True)])
 def test_an_r2dn_sequence_equals_its_steps(hidden, use_bias):
     layer = kr.R2DN(

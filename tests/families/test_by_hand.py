@@ -103,6 +103,7 @@ def inversions(monkeypatch):
     return seen
 
 
+@pytest.mark.sweep
 @only_on("jax", "torch", reason="TensorFlow does not take this route")
 @pytest.mark.parametrize("generated", GENERATED[2:] if BACKEND == "jax" else GENERATED)
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-4), ("float64", 1e-9)])

@@ -9,6 +9,7 @@ from tests.helpers import built, numpy, tensor
 precisions = pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-6), ("float32", 1e-4)])
 
 
+@pytest.mark.sweep
 @precisions
 @pytest.mark.parametrize(
     "case", ["contracting", "lipschitz_square", "lipschitz_wide", "iqc_square", "iqc_wide"]
@@ -27,6 +28,7 @@ def test_reference_cases(case, dtype, tolerance, data, x64):
     assert abs(numpy(layer(tensor(inputs))) - file[f"{case}/outputs"]).max() < tolerance
 
 
+@pytest.mark.sweep
 @precisions
 def test_the_authors_500_neuron_observer(dtype, tolerance, data, x64):
     options = {"activation": "tanh", "polar": False, "epsilon": 0.01, "return_sequences": True}

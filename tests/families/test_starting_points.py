@@ -14,6 +14,7 @@ def response(system, u):
     return scipy.signal.dlsim((*map(np.array, system), 1), u[0].astype("float64"))[1][None]
 
 
+@pytest.mark.sweep
 @every_guarantee
 def test_long_memory_is_slow_under_every_guarantee(family, nu, ny, guarantee, supply):
     cell = built(family.cell(5, 7, ny, guarantee, 0.9), nu)
@@ -25,6 +26,7 @@ def test_long_memory_is_slow_under_every_guarantee(family, nu, ny, guarantee, su
     assert np.linalg.norm(explicit.D22) < 20 + forced / 2
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("family", "options"),
     [

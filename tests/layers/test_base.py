@@ -77,6 +77,7 @@ def test_variables_are_not_autocast_inside_a_mixed_precision_call():
     np.testing.assert_array_equal(reader.seen, numpy(inner.explicit().B))
 
 
+@pytest.mark.sweep
 @main_layers
 def test_float64_is_really_float64(name, x64):
     layer, x = LAYERS[name][1](dtype="float64"), samples(name).astype("float64")
@@ -106,6 +107,7 @@ def test_trainable_false(name):
     assert model.weights and not model.trainable_weights
 
 
+@pytest.mark.sweep
 @main_layers
 def test_explicit_is_differentiable_and_uses_every_variable(name):
     layer = randomize(robust_layer(model_of(name)))

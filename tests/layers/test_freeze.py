@@ -93,6 +93,7 @@ def test_a_freeze_in_call_trains_like_none(rollout, policy, conversions):
     assert min(models[0].counts) == 1
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["ren_cell", "r2dn_cell", "conv2d"])
 def test_gradients_of_the_other_layers_are_unchanged(name, conversions):
     model, x = model_of(name), samples(name)

@@ -24,6 +24,7 @@ CASES = [
 ]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("size", "kernel", "strides", "activation"), CASES)
 def test_matches_complex_ffts_and_is_one_lipschitz(size, kernel, strides, activation):
     layer = randomize(built(kr.SandwichConv2D(3, kernel, strides, activation), *size, 2))

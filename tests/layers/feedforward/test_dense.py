@@ -69,6 +69,7 @@ def test_the_bound_holds_at_any_scale_even_when_y_has_low_rank(inputs, units, sc
     assert np.linalg.norm(np.hstack(numpy(layer.explicit())[:2]), 2) <= 1 + 1e-5
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("policy", ["float32", "mixed_float16", "mixed_bfloat16"])
 def test_large_d(policy):
     layer, x = built(kr.LBDNLayer([4, 4], 2, 3, dtype=policy), 3), normal(5, 3)

@@ -63,6 +63,7 @@ def test_both_bounds_and_the_round_trip_at_every_scale(name, scale, x64):
     assert_close(inverse(y), a, 1e-6)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("sign", [1, -1])
 def test_training_reaches_each_bound_and_cannot_break_it(sign):
     model, x = sequential((2,), kr.MonotoneLayer([4, 4], 0.5, 4)), normal(16, 2)
@@ -95,6 +96,7 @@ def test_the_inverse_compiles_and_never_fails_silently(ratio, activation):
         ).all()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("activation", ["tanh", "relu"])
 def test_the_inverses_gradient_matches_differences(activation, x64):
     layer = randomize(

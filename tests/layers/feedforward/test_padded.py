@@ -91,6 +91,7 @@ def test_eight_new_layers_pass_a_signal_on(padding):
     assert np.linalg.norm(numpy(model(x))) > 0.5 * np.linalg.norm(x)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("functional", [False, True])
 def test_a_chain_is_served_as_an_ordinary_network(functional):
     stack = [

@@ -117,6 +117,7 @@ def test_a_masked_batch_equals_the_unpadded_one(family, outputs, backwards):
     assert_close([y[:, -1], state], [short[:, -1], short_state])
 
 
+@pytest.mark.sweep
 @both_families
 def test_masks_from_a_masking_layer_reach_later_layers(family):
     first = family.layer(3, 4, 2, return_sequences=True, zero_output_for_mask=True)
