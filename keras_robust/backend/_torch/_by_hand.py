@@ -8,7 +8,12 @@ import numpy as np
 import torch
 
 from keras_robust.backend._protocol import ByHand, Tensor
-from keras_robust.backend._torch._gradients import are_ordinary, may_call_back, plain_gradients
+from keras_robust.backend._torch._gradients import (
+    are_ordinary,
+    as_one_node,
+    may_call_back,
+    plain_gradients,
+)
 from keras_robust.backend._torch._modes import full_precision
 
 
@@ -51,11 +56,6 @@ def by_hand(parts: ByHand) -> Callable:
     def function(static: Any, *inputs: Tensor) -> tuple:
         if not torch.is_grad_enabled():
             return evaluate(static, inputs)[0]
-        try:
-            return Function.apply(static, *inputs)
-        except RuntimeError as error:
-            if "functorch" not in str(error):
-                raise
-            return parts.plain(static, *inputs)  # Inside a `vmap` over other tensors.
+        return as_one_node(Function, parts.plain, static, *inputs)
 
     return function

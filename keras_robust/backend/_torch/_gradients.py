@@ -62,6 +62,16 @@ def plain_gradients(plain: Callable, inputs: Sequence[Tensor], cotangents: tuple
     return torch.func.vjp(plain, *inputs)[1](cotangents)
 
 
+def as_one_node(function: Any, plain: Callable, static: Any, *inputs: Tensor) -> tuple:
+    """Applies an `autograd.Function`, or its plain form where torch refuses one."""
+    try:
+        return function.apply(static, *inputs)
+    except RuntimeError as error:
+        if "functorch" not in str(error):
+            raise
+        return plain(static, *inputs)  # Inside a `vmap` over other tensors.
+
+
 def with_gradient(routine: Routine) -> Callable:
     class Function(torch.autograd.Function):
         @staticmethod
@@ -87,12 +97,7 @@ def with_gradient(routine: Routine) -> Callable:
             return routine.plain(static, *inputs)
         if not torch.is_grad_enabled() or not any(x.requires_grad for x in inputs):
             return routine.evaluate(static, *inputs)
-        try:
-            return Function.apply(static, *inputs)
-        except RuntimeError as error:
-            if "functorch" not in str(error):
-                raise
-            return routine.plain(static, *inputs)  # Inside a `vmap` over other tensors.
+        return as_one_node(Function, routine.plain, static, *inputs)
 
     def outside_compiler(*arguments: Any) -> tuple:
         # `torch.compile` would unroll the loops over time and neurons.
