@@ -51,30 +51,20 @@ def _dense_layers(model: Any) -> list[Any]:
     return [layer for layer in _graph.all_layers(model) if isinstance(layer, layers.Dense)]
 
 
-def _bound_before(model: Any, head: Any) -> float:
-    """That of all before the last layer, or of the whole model if `head` is `None`."""
-
-    def bound() -> float:
-        inputs = built_inputs(model)
-        last = before_copies(only_output(model, inputs))
-        return Bounds(keras.tree.flatten(inputs), [last if head is None else last.sources[0]]).whole
-
-    gamma = bound()
-    if head is None:
-        return gamma
-    # Weights that are tied through `keras.ops` look like constants, so try other values.
-    weights = head.get_weights()
+def _require_untied(model: Any, head: Any, gamma: float) -> None:
+    """Weights that are tied through `keras.ops` look like constants, so try other values."""
+    weights, inputs = head.get_weights(), built_inputs(model)
     try:
         head.set_weights([3 * abs(weight) + 1 for weight in weights])
-        is_fixed = math.isclose(bound(), gamma, rel_tol=1e-6)
+        last = before_copies(only_output(model, inputs))
+        other = Bounds(keras.tree.flatten(inputs), [last.sources[0]]).whole
     finally:
         head.set_weights(weights)
-    if not is_fixed:
+    if not math.isclose(other, gamma, rel_tol=1e-6):
         raise ValueError(
             "Expected `model` to have a fixed bound, up to its last `Dense`. "
             f"Received: a model that also uses the weights of '{head.name}' before it"
         )
-    return gamma
 
 
 def _measure(model: Any) -> dict[str, Any]:
@@ -102,7 +92,9 @@ def _measure(model: Any) -> dict[str, Any]:
             "Use this package's layers with a fixed `gamma`, or set `trainable = False`. "
             f"Received: trainable layers={', '.join(moving)}"
         )
-    gamma = _bound_before(model, head)
+    gamma = Bounds(keras.tree.flatten(inputs), [last if head is None else last.sources[0]]).whole
+    if head is not None:
+        _require_untied(model, head, gamma)
     place = None if head is None else [*map(id, _dense_layers(model))].index(id(head))
     classes = (last.shape or ())[-1]
     return {"gamma": gamma, "head": place, "classes": classes, "check": _fingerprint(model, head)}
