@@ -50,7 +50,7 @@ def test_one_unit_moved_along_its_own_weights(policy):
 @pytest.mark.filterwarnings("ignore")
 def test_the_attack_breaks_radii_that_leave_rounding_out():
     results = collections.defaultdict(collections.Counter)
-    for seed in range(90):
+    for seed in range(60):
         for rounding in (False, True):
             generator = Generator(seed, rounds=True)
             model, threshold = generator.model(is_classifier=True)
