@@ -10,6 +10,7 @@ import zlib
 from typing import Any
 
 import keras
+import numpy as np
 from keras import layers, ops
 
 from keras_robust import _arguments, _graph
@@ -17,10 +18,12 @@ from keras_robust._margins import labels_and_logits, required_margin
 from keras_robust.backend import Tensor, impl
 from keras_robust.certify._classifier import only_output
 from keras_robust.certify._gains import Bounds, before_copies
+from keras_robust.layers._base import RobustLayer
 from keras_robust.layers._checks import has_certificate
+from keras_robust.layers.recurrent._served import ExplicitCell
 from keras_robust.numerics._activations import builtin_name
 from keras_robust.numerics._linalg import to_float64
-from keras_robust.program._signal import Role, in_order
+from keras_robust.program._signal import Role, Signal, in_order
 from keras_robust.program._trace import built_inputs
 
 # On JAX, Keras hides a model's weights from its metrics, but not the metrics' variables from its
@@ -51,19 +54,43 @@ def _dense_layers(model: Any) -> list[Any]:
     return [layer for layer in _graph.all_layers(model) if isinstance(layer, layers.Dense)]
 
 
-def _require_untied(model: Any, head: Any, gamma: float) -> None:
-    """Weights that are tied through `keras.ops` look like constants, so try other values."""
-    weights, inputs = head.get_weights(), built_inputs(model)
+def _bound_before(last: Signal, head: Any, inputs: Any) -> float:
+    return Bounds(keras.tree.flatten(inputs), [last if head is None else last.sources[0]]).whole
+
+
+def _free_weights(model: Any, head: Any) -> list[tuple[Any, list]]:
+    """The weights that may take any value, by layer. Frozen ones count: a file may be loaded."""
+    found = [] if head is None else [(head, head.weights)]
+    for layer in _graph.all_layers(model):
+        if isinstance(layer, RobustLayer) and not isinstance(layer, ExplicitCell):
+            found.append((layer, [w for w in layer._direct.values() if w is not layer.log_gamma]))
+    return found
+
+
+def _bound_at_other_values(model: Any, head: Any, weights: list) -> float:
+    kept, rng, inputs = to_float64(weights), np.random.default_rng(0), built_inputs(model)
     try:
-        head.set_weights([3 * abs(weight) + 1 for weight in weights])
-        last = before_copies(only_output(model, inputs))
-        other = Bounds(keras.tree.flatten(inputs), [last.sources[0]]).whole
+        for weight, value in zip(weights, kept, strict=True):
+            weight.assign((value + 0.01) * rng.uniform(1.25, 1.75, value.shape))
+        return _bound_before(before_copies(only_output(model, inputs)), head, inputs)
     finally:
-        head.set_weights(weights)
-    if not math.isclose(other, gamma, rel_tol=1e-6):
+        for weight, value in zip(weights, kept, strict=True):
+            weight.assign(value)
+
+
+def _require_untied(model: Any, head: Any, gamma: float) -> None:
+    """Weights that are read through `keras.ops` look like constants, so try other values."""
+
+    def move_the_bound(weights: list) -> bool:
+        return not math.isclose(_bound_at_other_values(model, head, weights), gamma, rel_tol=1e-6)
+
+    free = _free_weights(model, head)
+    if free and move_the_bound([weight for _, own in free for weight in own]):
+        tied = [layer for layer, own in free if move_the_bound(own)] or [model]
+        names = ", ".join(f"'{layer.name}'" for layer in tied)
         raise ValueError(
             "Expected `model` to have a fixed bound, up to its last `Dense`. "
-            f"Received: a model that also uses the weights of '{head.name}' before it"
+            f"Received: a model that also uses the weights of {names} through `keras.ops`"
         )
 
 
@@ -92,9 +119,8 @@ def _measure(model: Any) -> dict[str, Any]:
             "Use this package's layers with a fixed `gamma`, or set `trainable = False`. "
             f"Received: trainable layers={', '.join(moving)}"
         )
-    gamma = Bounds(keras.tree.flatten(inputs), [last if head is None else last.sources[0]]).whole
-    if head is not None:
-        _require_untied(model, head, gamma)
+    gamma = _bound_before(last, head, inputs)
+    _require_untied(model, head, gamma)
     place = None if head is None else [*map(id, _dense_layers(model))].index(id(head))
     classes = (last.shape or ())[-1]
     return {"gamma": gamma, "head": place, "classes": classes, "check": _fingerprint(model, head)}

@@ -180,3 +180,54 @@ def test_a_last_kernel_that_is_also_used_earlier_is_refused(read):
     with pytest.raises(ValueError, match="also uses the weights of"):
         kr.PairwiseAccuracy(model, 0.3)
     assert_close(model.get_weights(), before, 0)
+
+
+class Decoding(keras.Model):
+    """It multiplies by a matrix that `read` takes from its own first layer."""
+
+    def __init__(self, first, read):
+        super().__init__()
+        self.first, self.read, self.head = first, read, layers.Dense(3)
+        self(normal(1, 3))
+
+    def call(self, x):
+        return self.head(keras.ops.matmul(self.first(x), self.read(self.first)))
+
+
+@pytest.mark.parametrize("trainable", [True, False])
+@pytest.mark.parametrize(
+    "read",
+    [lambda layer: layer.explicit().B, lambda layer: layer.weights[0][:3]],
+    ids=["explicit", "direct"],
+)
+def test_a_robust_layers_weights_that_are_also_used_outside_it_are_refused(read, trainable):
+    model = Decoding(kr.SandwichDense(3, name="shared", trainable=trainable), read)
+    before = model.get_weights()
+    with pytest.raises(ValueError, match="also uses the weights of 'shared' through"):
+        kr.PairwiseAccuracy(model, 0.3)
+    assert_close(model.get_weights(), before, 0)
+
+
+@pytest.mark.parametrize("units", [3, 200])
+def test_shared_weights_that_cannot_move_the_bound_are_taken(units):
+    model = Decoding(kr.OrthogonalDense(units=units), lambda layer: layer.explicit().Q)
+    x, y = normal(200, 3), np.arange(200) % 3
+    model.compile(
+        keras.optimizers.Adam(0.1),
+        kr.PairwiseCrossentropy(model, 0.3),
+        metrics=[kr.PairwiseAccuracy(model, 0.1)],
+    )
+    model.fit(x, y, epochs=2, verbose=0)
+    right = model.predict(x, verbose=0).argmax(axis=1) == y
+    proven = np.mean(right * kr.certified_radius(model, x, tight=True, verbose=0) > 0.1)
+    assert 0 < model.evaluate(x, y, verbose=0)[-1] == pytest.approx(proven)
+
+
+@pytest.mark.parametrize("is_served", [False, True])
+def test_a_recurrent_layer_keeps_its_bound_and_its_weights(is_served):
+    body = kr.REN(3, 4, 2, kr.Lipschitz(2.0), return_sequences=False)
+    model = sequential((5, 2), body, layers.Dense(3))
+    model = kr.to_explicit(model) if is_served else model
+    before = model.get_weights()
+    assert kr.PairwiseAccuracy(model, 0.3).get_config()["model"]["gamma"] == pytest.approx(2, 1e-3)
+    assert_close(model.get_weights(), before, 0)
