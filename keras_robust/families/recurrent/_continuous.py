@@ -16,12 +16,12 @@ from keras_robust.families.recurrent._family import Arrays, Beginning
 from keras_robust.families.recurrent._linear_system import LinearSystem
 from keras_robust.families.recurrent._peak import PeakFamily
 from keras_robust.families.recurrent._recurrent import Direct, RecurrentSpec
-from keras_robust.families.recurrent._ren import RENExplicit, RENFamily
+from keras_robust.families.recurrent._ren import RENExplicit, RENFamily, RENForm
 from keras_robust.families.recurrent._stepping import Stepping
 
 
 @dataclasses.dataclass(frozen=True)
-class ContinuousFamily(RENFamily):
+class ContinuousFamily(RENForm):
     name = "continuous"
 
     longest: float = 1.0
@@ -34,7 +34,7 @@ class ContinuousFamily(RENFamily):
         return Stepping(self.longest, self.is_variable, self.substeps)
 
     @property
-    def _discrete(self) -> RENFamily:
+    def _discrete(self) -> RENForm:
         return RENFamily(self.polar) if self.norm == "2" else PeakFamily(norm=self.norm)
 
     @property

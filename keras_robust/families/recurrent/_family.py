@@ -38,7 +38,8 @@ class RecurrentFamily:
     name: ClassVar[str]  # Saved files hold it, so it must never change.
 
     def __init_subclass__(cls) -> None:
-        _BY_NAME[cls.name] = cls
+        if "name" in vars(cls):  # A shared base has none.
+            _BY_NAME[cls.name] = cls
 
     @property
     def stepping(self) -> Stepping | None:

@@ -20,9 +20,9 @@ from keras_robust.certificates._peak import peak_certificate
 from keras_robust.certificates._result import Certificate
 from keras_robust.families._gain import root_gamma
 from keras_robust.families._guarantees import Lipschitz
-from keras_robust.families.recurrent._family import Arrays, Beginning, RecurrentFamily
+from keras_robust.families.recurrent._family import Arrays, Beginning
 from keras_robust.families.recurrent._recurrent import Direct, RecurrentSpec, shapes
-from keras_robust.families.recurrent._ren import RENExplicit, RENFamily
+from keras_robust.families.recurrent._ren import RENExplicit, RENForm
 from keras_robust.numerics._linalg import machine_epsilon
 
 _LOG_LIMIT = 15.0
@@ -77,7 +77,7 @@ def _convert(static: tuple[RecurrentSpec, str], direct: Direct) -> tuple[RENExpl
 
 
 @dataclasses.dataclass(frozen=True)
-class PeakFamily(RENFamily):
+class PeakFamily(RENForm):
     name = "peak"
 
     norm: str = "inf"  # Or "1". JSON has no infinity.
@@ -109,14 +109,15 @@ class PeakFamily(RENFamily):
     def convert(self, spec: RecurrentSpec, direct: Direct) -> tuple[RENExplicit, Direct]:
         return _convert((spec, self.norm), direct)
 
-    def matrices(self, spec: RecurrentSpec, direct: Direct) -> tuple[Tensor, ...]:
-        return RecurrentFamily.matrices(self, spec, direct)
-
     def certificate(self, spec: RecurrentSpec, explicit: RENExplicit, proof: Arrays) -> Certificate:
         gamma = spec.guarantee.gamma if isinstance(spec.guarantee, Lipschitz) else None
         return peak_certificate(
             explicit, proof["eta"], proof["xi"], float(self.norm), spec.rate, gamma
         )
+
+    def sector_form(self, explicit: RENExplicit, proof: Arrays) -> tuple:
+        """Its own metric is not quadratic, so the identity stands in."""
+        return explicit, np.eye(len(explicit.A)), np.ones(len(explicit.D11))
 
     def stored_shapes(self, spec: RecurrentSpec) -> dict[str, tuple[int, ...]]:
         return shapes(*spec[:4]) | {"eta": (spec.nx,), "xi": (spec.nv,)}

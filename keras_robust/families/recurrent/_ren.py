@@ -183,10 +183,27 @@ def _start(spec: RecurrentSpec, beginning: Beginning, polar: bool) -> Arrays:
 
 
 @dataclasses.dataclass(frozen=True)
-class RENFamily(RecurrentFamily):
-    name = "ren"
+class RENForm(RecurrentFamily):
+    """What the families whose explicit weights are a `RENExplicit` have in common."""
 
     polar: bool = True
+
+    def wiring(self, spec: RecurrentSpec) -> Wiring:
+        return Wiring(spec.nu, spec.nx, spec.ny, (spec.nv,), triangular=True)
+
+    def pack(self, m: RENExplicit) -> tuple[Tensor, ...]:
+        return _pack(m)
+
+    def neuron_layers(self, m: RENExplicit) -> list[tuple]:
+        return [(Kind.LOWER, m.bv, m.D12, m.C1, m.D11)]
+
+    def from_stored(self, stored: Direct) -> tuple[RENExplicit, Direct]:
+        return RENExplicit(*(stored[name] for name in RENExplicit._fields)), stored
+
+
+@dataclasses.dataclass(frozen=True)
+class RENFamily(RENForm):
+    name = "ren"
 
     def start(self, spec: RecurrentSpec, beginning: Beginning) -> Arrays:
         return _start(spec, beginning, self.polar)
@@ -207,7 +224,7 @@ class RENFamily(RecurrentFamily):
         self, spec: RecurrentSpec, activation: Callable, direct: Direct, u: Tensor, start: Tensor
     ) -> tuple[Tensor, Tensor]:
         wiring = self.wiring(spec)
-        is_short = self.gain_norm == 2 and _sequence.is_short(wiring, activation, u)
+        is_short = _sequence.is_short(wiring, activation, u)
         if is_short and (given := _for_numpy(spec, direct, u, start)):
             layout, *parts = given
             return _run_by_hand((layout, wiring, activation), u, start, *parts)
@@ -219,26 +236,10 @@ class RENFamily(RecurrentFamily):
             explicit, *metric, neurons, spec.supply, spec.rate, spec.dtype
         )
 
-    def sector_form(self, explicit: RENExplicit, proof: Arrays) -> tuple | None:
-        if self.stepping:
-            return None
-        if self.gain_norm != 2:  # Its own metric is not quadratic.
-            return explicit, np.eye(len(explicit.A)), np.ones(len(explicit.D11))
+    def sector_form(self, explicit: RENExplicit, proof: Arrays) -> tuple:
         to_metric = np.linalg.solve(np.linalg.cholesky(proof["H33"]), proof["E"])
         return explicit, to_metric, proof["Lambda"]
-
-    def wiring(self, spec: RecurrentSpec) -> Wiring:
-        return Wiring(spec.nu, spec.nx, spec.ny, (spec.nv,), triangular=True)
-
-    def pack(self, m: RENExplicit) -> tuple[Tensor, ...]:
-        return _pack(m)
-
-    def neuron_layers(self, m: RENExplicit) -> list[tuple]:
-        return [(Kind.LOWER, m.bv, m.D12, m.C1, m.D11)]
 
     def stored_shapes(self, spec: RecurrentSpec) -> dict[str, tuple[int, ...]]:
         square = (spec.nx, spec.nx)
         return shapes(*spec[:4]) | {"E": square, "H33": square, "Lambda": (spec.nv,)}
-
-    def from_stored(self, stored: Direct) -> tuple[RENExplicit, Direct]:
-        return RENExplicit(*(stored[name] for name in RENExplicit._fields)), stored
