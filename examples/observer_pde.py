@@ -77,7 +77,7 @@ def read_run(path: Path) -> tuple[np.ndarray, np.ndarray]:
     try:
         with np.load(path) as file:
             inputs, true = file["inputs"], file["true_states"]
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except Exception as error:  # A damaged file can raise almost anything.
         raise SystemExit(
             f"Expected --data to hold `inputs` and `true_states`. Received: {path} ({error})"
         ) from error

@@ -1,7 +1,6 @@
 """Reads files of named arrays: NumPy's, MATLAB's and HDF5."""
 
 import re
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import h5py
 import numpy as np
 import scipy.io
 
-from keras_robust.identification.reading._names import DataError, matching
+from keras_robust.identification.reading._names import DataError, matching, opening
 
 Arrays = dict[str, np.ndarray]
 
@@ -31,28 +30,21 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _read_numpy(path: Path) -> Arrays:
-    try:
+    with opening("a NumPy file of plain arrays"):
         file = np.load(path)
         return dict(_flattened("data" if isinstance(file, np.ndarray) else "", file))
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise DataError(f"it is not a NumPy file of plain arrays ({error})") from error
 
 
 def _read_hdf5(path: Path) -> Arrays:
-    try:
-        with h5py.File(path, "r") as file:
-            return dict(_flattened("", file))
-    except (OSError, KeyError) as error:
-        raise DataError(f"it is not a readable HDF5 file ({error})") from error
+    with opening("a readable HDF5 file"), h5py.File(path, "r") as file:
+        return dict(_flattened("", file))
 
 
 def _read_matlab(path: Path) -> Arrays:
     if h5py.is_hdf5(path):  # Version 7.3, which stores each matrix transposed.
         return {name: array.T for name, array in _read_hdf5(path).items()}
-    try:
+    with opening("a readable MATLAB file"):
         return dict(_flattened("", scipy.io.loadmat(path, simplify_cells=True)))
-    except (OSError, ValueError, TypeError, IndexError, scipy.io.matlab.MatReadError) as error:
-        raise DataError(f"it is not a readable MATLAB file ({error})") from error
 
 
 ARRAY_READERS = {".npz": _read_numpy, ".npy": _read_numpy, ".mat": _read_matlab}

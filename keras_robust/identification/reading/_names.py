@@ -1,11 +1,24 @@
 """Finds columns by name, and says what is wrong with a file."""
 
+import contextlib
 import re
 import unicodedata
+from collections.abc import Iterator
 
 
 class DataError(ValueError):
     """What is wrong with a file, in words for its owner."""
+
+
+@contextlib.contextmanager
+def opening(kind: str) -> Iterator[None]:
+    """Around another library's reader. A damaged file can make that raise almost anything."""
+    try:
+        yield
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:
+        raise DataError(f"it is not {kind} ({error})") from error
 
 
 def loose(text: str) -> str:

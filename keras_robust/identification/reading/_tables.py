@@ -4,14 +4,13 @@ import codecs
 import csv
 import io
 import re
-import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from keras_robust.identification.reading._names import DataError, matching
+from keras_robust.identification.reading._names import DataError, matching, opening
 from keras_robust.identification.reading._numbers import CELL_ERROR, MISSING, NUMBER
 from keras_robust.identification.reading._times import TIMESTAMP
 
@@ -181,13 +180,12 @@ def _fitness(rows: Rows, names: list[str], separator: str = "") -> tuple:
 
 def _best_sheet(path: Path, names: list[str]) -> Rows:
     try:
-        sheets = pd.read_excel(
-            path, None, header=None, dtype=str, na_filter=False, engine="openpyxl"
-        )
+        with opening("a readable workbook"):
+            sheets = pd.read_excel(
+                path, None, header=None, dtype=str, na_filter=False, engine="openpyxl"
+            )
     except ImportError as error:
         raise ImportError("Workbooks need openpyxl: install `keras_robust[cli]`.") from error
-    except (OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
-        raise DataError(f"it is not a readable workbook ({error})") from error
     tables = {
         title: [[cell.strip() for cell in row] for row in sheet.to_numpy()]
         for title, sheet in sheets.items()

@@ -115,6 +115,27 @@ def test_a_damaged_file_is_named(suffix, tmp_path):
         read_records(path, [["u"]], None)
 
 
+COMPRESSED = {
+    "a.npz": lambda path, u: np.savez_compressed(path, u=u),
+    "a.mat": lambda path, u: scipy.io.savemat(path, {"u": u}, do_compression=True),
+    "a.xlsx": lambda path, u: pd.DataFrame({"u": u}).to_excel(path, index=False),
+}
+
+
+@pytest.mark.parametrize("name", COMPRESSED)
+def test_damage_anywhere_in_a_compressed_file_is_named_or_harmless(name, tmp_path):
+    u, refused = np.arange(60.0) ** 2, 0
+    COMPRESSED[name](path := tmp_path / name, u)
+    whole = path.read_bytes()
+    for k in np.linspace(0, len(whole) - 8, 40, dtype=int):
+        path.write_bytes(whole[:k] + b"\xff" * 8 + whole[k + 8 :])
+        try:
+            np.testing.assert_array_equal(read_records(path, [["u"]], None)[0][:, 0], u)
+        except DataError:
+            refused += 1
+    assert refused >= 20
+
+
 def test_an_array_that_could_be_two_and_an_output_that_is_missing(tmp_path):
     write_hdf5(tmp_path / "a.h5", {"train/u": TABLE, "test/u": TABLE})
     with pytest.raises(DataError, match="whole path"):
