@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--radius",
         type=_positive,
         help="the ℓ2 radius to certify, in the data's units, with 8-bit pixels in [0, 1] (default: "
-        f"{MNIST_RADIUS} for 28×28 images, and else a quarter of the distance between classes)",
+        f"{MNIST_RADIUS} for 8-bit 28×28 images, else a quarter of the distance between classes)",
     )
 
 
@@ -95,6 +95,11 @@ def load(args: argparse.Namespace) -> Data:
         order = np.random.default_rng(0).permutation(len(x))
         x, y = x[order], y[order]
     if are_digits or (given.dtype == np.uint8 and given.ndim > 2):
+        if x_test.max() <= 1 < x.max() and given_test.dtype.kind == "f":
+            raise SystemExit(
+                "Expected x_test to hold pixels from 0 to 255, as x_train does. "
+                f"Received: values from {x_test.min():g} to {x_test.max():g}"
+            )
         print("Pixels are divided by 255.")
         x, x_test = x / 255, x_test / 255
     train, test = mnist_data.chosen(args, (x, y), (x_test, y_test))

@@ -1,7 +1,6 @@
 """Loads MNIST (LeCun, Cortes and Burges) from one of three sources."""
 
 import argparse
-import zipfile
 
 import numpy as np
 
@@ -67,7 +66,7 @@ def _from_file(path: str) -> list[np.ndarray]:
     try:
         with np.load(path) as file:
             return [file[key] for key in _KEYS]
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+    except Exception as error:  # A damaged file can raise almost anything.
         raise SystemExit(
             f"Expected --data to be 'tfds' or an .npz file that holds {', '.join(_KEYS)}. "
             f"Received: {path} ({error})"

@@ -77,12 +77,26 @@ def test_certified_mnist_on_other_data(shape, dtype, labels, tmp_path):
         ({"y_train": [0.5, 1]}, "y_train to hold one class"),
         ({"y_test": [0]}, "each of 2 samples"),
         ({"y_test": [0, 7]}, "y_test no others"),
+        (
+            {"x_train": np.uint8([[[0]], [[255]]]), "x_test": np.ones((2, 1, 1))},
+            "x_test to hold pixels from 0 to 255",
+        ),
     ],
 )
 def test_certified_mnist_refuses_bad_data(changes, message, tmp_path):
     arguments = labelled_file(tmp_path, np.eye(4, 3), np.array([0, 0, 1, 1]), **changes)
     with pytest.raises(SystemExit, match=message):
         run("certified_mnist", tmp_path, *arguments)
+
+
+@once
+def test_certified_mnist_names_a_damaged_file(tmp_path):
+    path = tmp_path / "damaged.npz"
+    np.savez_compressed(path, x_train=np.arange(999.0))
+    whole = path.read_bytes()
+    path.write_bytes(whole[:70] + b"\xff" * 30 + whole[100:])
+    with pytest.raises(SystemExit, match="damaged.npz .*decompressing"):
+        run("certified_mnist", tmp_path, "--data", str(path))
 
 
 @pytest.mark.long
