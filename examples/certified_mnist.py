@@ -12,7 +12,7 @@ from keras import layers
 
 import keras_robust
 
-BATCH_SIZE, WIDTH, DEPTH, EPOCHS, LEAST_STEPS = 500, 256, 8, 80, 1500
+BATCH_SIZE, DEPTH, EPOCHS, LEAST_STEPS = 1000, 8, 60, 1500
 RADII = np.array([0.0, 0.3, 0.5, 1.0, 1.58, 2.0, 2.5, 3.0])  # For a radius of 1.58.
 
 
@@ -31,7 +31,7 @@ def build(x: np.ndarray, classes: int, depth: int = DEPTH) -> keras.Model:
     if 3 <= x.ndim <= 5 and min(x.shape[1:-1]) >= 16:  # First, the same layers on every patch.
         units = 4 ** (x.ndim - 2) * x.shape[-1]
         parts += [keras_robust.SpaceToDepth(4), *block(units), *block(units)]
-    width = WIDTH if x[0].size > 64 else 64
+    width = 64 if x[0].size <= 64 else 256 if x[0].size <= 384 else 384
     parts += [layers.Flatten(), *(part for _ in range(depth) for part in block(width))]
     return keras.Sequential([*parts, layers.Dense(classes, name="head")])
 
@@ -71,7 +71,7 @@ def main(argv: list[str] | None = None) -> None:
     model = build(x, len(classes), 2 if args.quick else DEPTH)
     model.compile(
         muon(epochs * steps),
-        keras_robust.PairwiseCrossentropy(model, radius=1.3 * radius),
+        keras_robust.PairwiseCrossentropy(model, radius=1.4 * radius),
         metrics=["accuracy", keras_robust.PairwiseAccuracy(model, radius)],
     )
     began = time.perf_counter()

@@ -78,8 +78,8 @@ class PairwiseCrossentropy(keras.losses.Loss):
 
     Args:
         model: The built classifier that is compiled with this loss. It must output logits.
-        radius: The radius to train for, in the units of the model's input. About a quarter above
-            the one that you report does well.
+        radius: The radius to train for, in the units of the model's input. About 1.3 to 1.4
+            times the one that you report does well.
         temperature: The factor on the distances, by default `10 / radius`. Raising it favours clean
             accuracy over margin.
         name: The loss's name.
