@@ -13,6 +13,7 @@ import warnings
 
 import keras
 import numpy as np
+from scipy.spatial.distance import cdist
 
 import keras_robust as kr
 from tests.certify.graphs import Generator
@@ -186,6 +187,16 @@ def near_a_boundary(function, threshold, rng, offset):
     return function.allowed(a - distances * way), way / np.linalg.norm(way)
 
 
+def steepest(function, point, way):
+    """The normal of the boundary that `way` crosses. A radius is tightest along it."""
+    slopes = function.jacobians(point[None], step=0.05 * max(1, abs(point).max() / 2))[0]
+    if slopes.shape[1] > 1:
+        second, first = np.argsort(function(point[None])[0])[-2:]
+        slopes = slopes[:, [second]] - slopes[:, [first]]
+    normal = slopes[:, 0] * np.sign(slopes[:, 0] @ way)
+    return normal / np.linalg.norm(normal) if normal.any() else way
+
+
 def attack_rounding(model, rng, threshold, rounding=True):
     """Tries the very edge of each ball, with no allowance, on the model or on its served form."""
     if (function := next(at_several_sizes(model, rng, tries=2), None)) is None:
@@ -215,6 +226,13 @@ def attack_rounding(model, rng, threshold, rounding=True):
             function = Sampled(kr.to_explicit(model), function.shapes)
     found = classes_of(function(tried.reshape(-1, function.size)), threshold)
     if (is_inside & (found.reshape(32, 32) != own)).any():
+        return "false"
+    # Any two points on a line straight across the boundary must keep out of each other's balls.
+    steps = np.outer([-1, 1], np.geomspace(1e-8, 1, 256)).reshape(-1, 1)
+    line = function.allowed(points[0] + steps * steepest(function, points[0], way))
+    balls = _or_refusal(lambda: kr.certified_radius(model, function.inputs(line), **options))
+    found = classes_of(function(line), threshold)
+    if balls is not None and ((cdist(line, line) < balls) & (found[:, None] != found)).any():
         return "false"
     return "held" if radii.any() else "no radius"
 
