@@ -19,7 +19,7 @@ from keras_robust.backend import Tensor, impl
 from keras_robust.certify._classifier import only_output
 from keras_robust.certify._gains import Bounds, before_copies
 from keras_robust.layers._base import RobustLayer
-from keras_robust.layers._checks import has_certificate
+from keras_robust.layers._checks import certificate_of, has_certificate
 from keras_robust.layers.recurrent._served import ExplicitCell
 from keras_robust.numerics._activations import builtin_name
 from keras_robust.numerics._linalg import to_float64
@@ -80,11 +80,14 @@ def _bound_at_other_values(model: Any, head: Any, weights: list) -> float:
 
 def _require_untied(model: Any, head: Any, gamma: float) -> None:
     """Weights that are read through `keras.ops` look like constants, so try other values."""
+    free = _free_weights(model, head)
+    # In half precision a layer's own gain follows its rounded weights, within its tolerance.
+    halves = [layer for layer, _ in free if layer is not head and "16" in layer.compute_dtype]
+    slack = 1e-6 + sum(certificate_of(layer).tolerance for layer in halves if layer.built)
 
     def move_the_bound(weights: list) -> bool:
-        return not math.isclose(_bound_at_other_values(model, head, weights), gamma, rel_tol=1e-6)
+        return not math.isclose(_bound_at_other_values(model, head, weights), gamma, rel_tol=slack)
 
-    free = _free_weights(model, head)
     if free and move_the_bound([weight for _, own in free for weight in own]):
         tied = [layer for layer, own in free if move_the_bound(own)] or [model]
         names = ", ".join(f"'{layer.name}'" for layer in tied)

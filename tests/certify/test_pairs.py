@@ -223,6 +223,12 @@ def test_shared_weights_that_cannot_move_the_bound_are_taken(units):
     assert 0 < model.evaluate(x, y, verbose=0)[-1] == pytest.approx(proven)
 
 
+@pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"])
+def test_rounded_weights_do_not_pass_for_shared_ones(policy):
+    model = sequential((6,), kr.LBDNLayer([30, 30], 5, gamma=3, dtype=policy), layers.Dense(3))
+    assert 3 <= kr.PairwiseAccuracy(model, 0.3).get_config()["model"]["gamma"] < 3.1
+
+
 @pytest.mark.parametrize("is_served", [False, True])
 def test_a_recurrent_layer_keeps_its_bound_and_its_weights(is_served):
     body = kr.REN(3, 4, 2, kr.Lipschitz(2.0), return_sequences=False)
