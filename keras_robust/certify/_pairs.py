@@ -80,21 +80,28 @@ def _bound_at_other_values(model: Any, head: Any, weights: list) -> float:
 
 def _require_untied(model: Any, head: Any, gamma: float) -> None:
     """Weights that are read through `keras.ops` look like constants, so try other values."""
-    free = _free_weights(model, head)
+
+    def move_the_bound(group: list[tuple[Any, list]], slack: float) -> bool:
+        other = _bound_at_other_values(model, head, [w for _, own in group for w in own])
+        return not math.isclose(other, gamma, rel_tol=1e-6 + slack)
+
     # In half precision a layer's own gain follows its rounded weights, within its tolerance.
-    halves = [layer for layer, _ in free if layer is not head and "16" in layer.compute_dtype]
-    slack = 1e-6 + sum(certificate_of(layer).tolerance for layer in halves if layer.built)
-
-    def move_the_bound(weights: list) -> bool:
-        return not math.isclose(_bound_at_other_values(model, head, weights), gamma, rel_tol=slack)
-
-    if free and move_the_bound([weight for _, own in free for weight in own]):
-        tied = [layer for layer, own in free if move_the_bound(own)] or [model]
-        names = ", ".join(f"'{layer.name}'" for layer in tied)
-        raise ValueError(
-            "Expected `model` to have a fixed bound, up to its last `Dense`. "
-            f"Received: a model that also uses the weights of {names} through `keras.ops`"
-        )
+    # Such layers are tried apart, so that their slack hides nothing else.
+    exact, halves, drift = [], [], 0.0
+    for layer, own in _free_weights(model, head):
+        if layer is not head and layer.built and "16" in layer.compute_dtype:
+            halves.append((layer, own))
+            drift += certificate_of(layer).tolerance
+        else:
+            exact.append((layer, own))
+    for group, slack in ((exact, 0.0), (halves, drift)):
+        if group and move_the_bound(group, slack):
+            tied = [layer for layer, own in group if move_the_bound([(layer, own)], slack)]
+            names = ", ".join(f"'{layer.name}'" for layer in tied or [model])
+            raise ValueError(
+                "Expected `model` to have a fixed bound, up to its last `Dense`. "
+                f"Received: a model that also uses the weights of {names} through `keras.ops`"
+            )
 
 
 def _measure(model: Any) -> dict[str, Any]:

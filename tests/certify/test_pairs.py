@@ -229,6 +229,15 @@ def test_rounded_weights_do_not_pass_for_shared_ones(policy):
     assert 3 <= kr.PairwiseAccuracy(model, 0.3).get_config()["model"]["gamma"] < 3.1
 
 
+def test_half_precision_elsewhere_does_not_hide_a_slightly_shared_last_kernel():
+    model = Decoding(
+        kr.LBDNLayer([8, 8], 3, dtype="mixed_bfloat16"), lambda _: np.eye(3, dtype="f")
+    )
+    model.read = lambda _: keras.ops.eye(3) + 0.01 * model.head.kernel
+    with pytest.raises(ValueError, match=f"also uses the weights of '{model.head.name}' through"):
+        kr.PairwiseAccuracy(model, 0.3)
+
+
 @pytest.mark.parametrize("is_served", [False, True])
 def test_a_recurrent_layer_keeps_its_bound_and_its_weights(is_served):
     body = kr.REN(3, 4, 2, kr.Lipschitz(2.0), return_sequences=False)
