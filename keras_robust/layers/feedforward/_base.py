@@ -46,12 +46,12 @@ class FeedforwardLayer(RobustLayer):
         self.kernel_initializer = keras.initializers.get(kernel_initializer)
         self.bias_initializer = keras.initializers.get(bias_initializer)
 
-    def _apply(self, inputs: Tensor) -> Tensor:
+    def _transform(self, inputs: Tensor) -> Tensor:
         raise NotImplementedError
 
     def call(self, inputs: Tensor) -> Tensor:
         with impl.full_precision():
-            return self._apply(inputs)
+            return self._transform(inputs)
 
     def _serving_layers(self) -> list[keras.layers.Layer]:
         """Built stock layers that, in series, equal this one."""

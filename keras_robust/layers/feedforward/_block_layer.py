@@ -66,7 +66,7 @@ class BlockLayer(FeedforwardLayer):
             h = block.apply(weights, h)
         return h
 
-    def _apply(self, inputs: Tensor) -> Tensor:
+    def _transform(self, inputs: Tensor) -> Tensor:
         return impl.cast(self._forward(inputs, self._kernels()), self.compute_dtype)
 
     def _invert(

@@ -91,7 +91,7 @@ class _SandwichConv(FeedforwardLayer):
         sizes = zip(shape, self.input_spec.shape[1:], strict=True)
         return all(own in (None, size) for size, own in sizes if isinstance(size, int))
 
-    def _apply(self, inputs: Tensor) -> Tensor:
+    def _transform(self, inputs: Tensor) -> Tensor:
         # `TimeDistributed` skips Keras's own check, and another size would mix up the samples.
         if not self._fits(tuple(inputs.shape[1:])):
             raise _arguments.refuse("inputs.shape", tuple(inputs.shape), f"{self.input_spec.shape}")

@@ -51,7 +51,7 @@ class _DenseLayer(FeedforwardLayer):
             return len(leading) == 1  # A batch of unknown size is most likely a minibatch.
         return math.prod(leading) < features
 
-    def _apply(self, inputs: Tensor) -> Tensor:
+    def _transform(self, inputs: Tensor) -> Tensor:
         inputs = impl.cast(impl.dense(inputs), self.compute_dtype)
         activation = None if self.activation is None else as_function(self.activation)
         if held := frozen_conversion(self):
