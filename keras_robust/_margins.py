@@ -4,7 +4,7 @@ import math
 
 from keras import ops
 
-from keras_robust.backend import Tensor
+from keras_robust.backend import Tensor, impl
 
 
 def required_margin(classes: int, gamma: float, radius: float) -> float:
@@ -40,8 +40,8 @@ def handicapped_logits(y_true: Tensor, y_pred: Tensor, gamma: float, radius: flo
 
 
 def refuse_probabilities(y_pred: Tensor) -> None:
-    """Raises if Keras has marked the tensor as the output of a softmax or sigmoid."""
-    if getattr(y_pred, "_keras_logits", None) is not None:
+    """Raises if the tensor is known to be the output of a softmax or sigmoid."""
+    if impl.is_probability(y_pred):
         raise ValueError(
             "Expected `y_pred` to hold logits. Remove the model's final softmax or sigmoid, or use "
             "`certified_radius`, which looks through it. Received: y_pred=probabilities"

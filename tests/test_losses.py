@@ -44,3 +44,16 @@ def test_training_raises_certified_accuracy_and_survives_saving(tmp_path):
     model.save(tmp_path / "m.keras")
     loaded = keras.saving.load_model(tmp_path / "m.keras")
     assert loaded.evaluate(x, y, verbose=0) == pytest.approx(model.evaluate(x, y, verbose=0))
+
+
+@pytest.mark.parametrize("head", ["softmax", "sigmoid"])
+@pytest.mark.parametrize("role", ["loss", "metric"])
+def test_fit_refuses_probabilities(head, role):
+    model = sequential((2,), keras.layers.Dense(3, head))
+    if role == "loss":
+        model.compile("sgd", kr.CertifiedCrossentropy(gamma=1.0, radius=0.1))
+    else:
+        metric = kr.CertifiedAccuracy(gamma=1.0, radius=0.1)
+        model.compile("sgd", "sparse_categorical_crossentropy", metrics=[metric])
+    with pytest.raises((ValueError, RuntimeError), match="Expected `y_pred` to hold logits"):
+        model.fit(normal(4, 2), np.arange(4) % 3, verbose=0)

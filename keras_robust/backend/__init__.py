@@ -8,9 +8,9 @@ cost for each call is larger than most steps of a conversion.
 import keras
 
 from keras_robust.backend._inverse import inverse_tangent
-from keras_robust.backend._protocol import Backend, ByHand, Routine, Tensor
+from keras_robust.backend._protocol import Backend, ByHand, Routine, Tensor, Writes
 
-__all__ = ["ByHand", "Routine", "Tensor", "impl", "inverse_tangent"]
+__all__ = ["ByHand", "Routine", "Tensor", "Writes", "impl", "inverse_tangent"]
 
 
 def _load() -> Backend:

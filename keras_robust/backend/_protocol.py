@@ -27,6 +27,15 @@ class ByHand(NamedTuple):
     in_numpy: Callable[..., tuple]
 
 
+class Writes(NamedTuple):
+    """The default is for a function that writes nothing, as where tensors are immutable."""
+
+    happen: bool = False
+    reach_inputs: bool = False
+    # Whether memory that was written under one name was later read under another.
+    show_through_aliases: bool = False
+
+
 class Loop(Hashable, Protocol):
     """A hashable computation with two routes, which agree to rounding."""
 
@@ -55,12 +64,9 @@ class Stamp(Protocol):
     The caller checks that the values are the same objects.
     """
 
-    is_eager: bool  # Whether the tensors belong to no trace, and so may be kept when one ends.
+    may_be_kept: bool  # Whether the tensors belong to no trace, and so outlast any that ends.
 
     def holds(self) -> bool: ...
-
-    def watch(self, tensors: Sequence[Tensor]) -> None:
-        """Is shown the tensors that were computed."""
 
 
 class Arrays(Protocol):
@@ -158,7 +164,7 @@ class Backend(Arrays, Protocol):
     def Stamp(self) -> Callable[[Sequence[Tensor]], Stamp]: ...
 
     def read(self, value: Any, dtype: Any, /) -> Tensor:
-        """The value of a variable, as a tensor of the given dtype."""
+        """The value of a variable, as a tensor of the given dtype, on Keras's current device."""
 
     def has_hooks(self, layer: Any, /) -> bool:
         """Whether the framework may run a user's code around the layer's `call`."""
@@ -216,6 +222,15 @@ class Backend(Arrays, Protocol):
 
     def with_gradient(self, routine: Routine, /) -> Callable:
         """The routine as one function. All other derivatives come from its plain form."""
+
+    def retained(self, function: Callable, inputs: dict[str, Tensor], /) -> Any:
+        """`function(inputs)`, through which any number of backward passes may go."""
+
+    def watch_writes(self, function: Callable, /, *tensors: Tensor) -> Writes:
+        """What a user's code writes in place during `function(*tensors)`."""
+
+    def is_probability(self, x: Tensor, /) -> bool:
+        """Whether the tensor is known to come straight from Keras's softmax or sigmoid."""
 
     def eagerly(self) -> AbstractContextManager:
         """Inside, work on known values runs at once, even while a model is being traced."""

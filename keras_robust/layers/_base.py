@@ -113,18 +113,13 @@ class RobustLayer(keras.layers.Layer):
         with impl.full_precision():
             return impl.hoist(apply, values)
 
-    def _convert_now(self) -> Any:
-        return self._from_direct(self._convert)
-
     def _kernels(self) -> Any:
         if held := frozen_conversion(self):
             return held.kernels
         return self._unfrozen_kernels()
 
     def _unfrozen_kernels(self) -> Any:
-        return self._kernels_of(self.explicit())
-
-    def _kernels_of(self, explicit: Any) -> Any:
+        explicit = self.explicit()
         with impl.full_precision():
             return impl.hoist(lambda: self._to_kernels(explicit), self._values())
 
@@ -147,7 +142,7 @@ class RobustLayer(keras.layers.Layer):
         self._require_built("`explicit()`")
         held = frozen_conversion(self)
         if held is None:
-            return self._convert_now()
+            return self._from_direct(self._convert)
         # On torch a tensor can be written to, so the block's own are never handed out.
         return keras.tree.map_structure(lambda x: x if x is None else impl.copy(x), held.explicit)
 

@@ -1,12 +1,11 @@
 """The cache behind `freeze_explicit`."""
 
 import contextlib
+import functools
 import operator
 import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
-
-import keras
 
 from keras_robust.backend import Tensor, impl
 
@@ -16,10 +15,12 @@ class Conversion:
 
     def __init__(self, layer: Any, values: Sequence[Tensor], stamp: Any) -> None:
         self._values, self.stamp = values, stamp
-        self.explicit = layer._convert_now()
-        self.kernels = layer._kernels_of(self.explicit)
-        tensors = keras.tree.flatten((self.explicit, self.kernels))
-        stamp.watch([tensor for tensor in tensors if tensor is not None])
+
+        def convert(direct: dict[str, Tensor]) -> tuple:
+            explicit = layer._convert(direct)
+            return explicit, layer._to_kernels(explicit)
+
+        self.explicit, self.kernels = layer._from_direct(functools.partial(impl.retained, convert))
 
     def serves(self, values: Sequence[Tensor]) -> bool:
         return all(map(operator.is_, self._values, values)) and self.stamp.holds()
@@ -34,10 +35,6 @@ class _OpenBlocks(threading.local):
 _open = _OpenBlocks()
 
 
-def is_frozen(layer: Any) -> bool:
-    return any(id(layer) in block for block in _open.blocks)
-
-
 def frozen_conversion(layer: Any) -> Conversion | None:
     """The conversion that an open block holds for the layer, if it can be used here."""
     for block in reversed(_open.blocks):
@@ -48,7 +45,7 @@ def frozen_conversion(layer: Any) -> Conversion | None:
             # The weights changed, or this is another trace. Only eager results may be kept:
             # a traced one would outlive its trace.
             stamp = impl.Stamp(values)
-            if not stamp.is_eager:
+            if not stamp.may_be_kept:
                 return None
             block[id(layer)] = Conversion(layer, values, stamp)
             return block[id(layer)]

@@ -59,3 +59,21 @@ def compare():
 def test_two_devices_give_the_single_device_weights():
     code = f"{SETUP[BACKEND]}\nfrom tests.backend.test_devices import compare; compare()"
     assert run_python("-c", code, cwd=ROOT).count("agrees") == 2
+
+
+@only_on("torch", reason="only torch has autocast")
+def test_autocast_is_switched_off_on_every_device():
+    import torch
+
+    from keras_robust.backend import impl
+
+    devices = "cuda", "cpu", "xpu"
+    try:
+        for device in devices:
+            torch.set_autocast_enabled(device, True)
+        with impl.full_precision():
+            assert not any(map(torch.is_autocast_enabled, devices))
+        assert all(map(torch.is_autocast_enabled, devices))
+    finally:
+        for device in devices:
+            torch.set_autocast_enabled(device, False)

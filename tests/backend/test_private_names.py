@@ -159,6 +159,13 @@ def test_jax_tracers_trace_is_still_there():
 
 
 @on_jax
+def test_jax_tracers_origin_is_still_there():
+    import jax
+
+    assert jax.jit(lambda x: bool((x + 1)._line_info.traceback.frames))(1.0)
+
+
+@on_jax
 def test_jax_export_flag_and_buffer_callback_are_still_there():
     import jax
 
@@ -196,6 +203,16 @@ def test_torch_version_counter_is_still_there():
     import torch
 
     assert torch.zeros(1).add_(1)._version == 1
+
+
+@on_torch
+def test_torch_saving_hooks_are_still_there():
+    import torch
+
+    top = torch._C._autograd._top_saved_tensors_default_hooks
+    with torch.autograd.graph.saved_tensors_hooks(abs, abs):
+        assert top(True) == (abs, abs)
+    assert top(True) is None
 
 
 @on_torch

@@ -283,3 +283,27 @@ def test_a_layer_whose_variables_are_bfloat16_freezes():
         assert_close(layer(x), first, 0)
         layer.set_direct(numpy(layer.get_direct()) | {"b": [1.0, 1.0]})
         assert_close(layer(x), first + 1, 0.05)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("mode", ["full", "activations"])
+@pytest.mark.parametrize("is_compiled", [True, False] if BACKEND == "tensorflow" else [False])
+def test_rematerialised_layers_keep_their_gradients(mode, is_compiled, policy):
+    with keras.RematScope(mode):
+        other = built(kr.LBDNLayer([4], 2, 2, "tanh"), 2)
+    other.set_weights(policy.get_weights())
+    x = tensor(normal(3, 2))
+
+    def frozen():
+        with other.freeze_explicit():
+            return ops.sum(other(other(x)) ** 2)
+
+    def in_a_graph():
+        with tf.GradientTape() as tape:
+            loss = frozen()
+        return tape.gradient(loss, other.weights)
+
+    if is_compiled:
+        import tensorflow as tf
+    found = tf.function(in_a_graph)() if is_compiled else gradients(frozen, other.weights)
+    assert_close(found, gradients(lambda: ops.sum(policy(policy(x)) ** 2), policy.weights))

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from keras_robust.backend._immutable import retained as retained
+from keras_robust.backend._immutable import watch_writes as watch_writes
 from keras_robust.backend._jax._arrays import *  # noqa: F403
 from keras_robust.backend._jax._arrays import cast
 from keras_robust.backend._jax._by_hand import by_hand as by_hand
@@ -22,6 +24,7 @@ from keras_robust.backend._jax._linalg import cholesky as cholesky
 from keras_robust.backend._jax._linalg import inverse as inverse
 from keras_robust.backend._jax._tracing import Stamp as Stamp
 from keras_robust.backend._jax._tracing import hoist as hoist
+from keras_robust.backend._jax._tracing import is_probability as is_probability
 from keras_robust.backend._protocol import Tensor
 
 COMPILES_LOOPS = True

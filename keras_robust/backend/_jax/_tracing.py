@@ -1,4 +1,4 @@
-"""What depends on how JAX is tracing. If a private attribute goes, only speed is lost."""
+"""What depends on how JAX is tracing. If a private attribute goes, no result changes."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -24,6 +24,20 @@ def devices_of(context: Any) -> int | None:
     return getattr(getattr(context.module_context, "axis_context", None), "num_devices", None)
 
 
+def is_probability(x: Tensor) -> bool:
+    """Keras cannot mark a tracer as it marks an array, but a tracer knows where it was made."""
+    while isinstance(x, jax.core.Tracer) and hasattr(x, "primal"):
+        x = x.primal
+    origin = getattr(getattr(x, "_line_info", None), "traceback", None)
+    squashes = keras.activations.softmax.__code__, keras.activations.sigmoid.__code__
+    is_traced_from_one = any(
+        (frame.file_name, frame.function_name) == (code.co_filename, code.co_name)
+        for frame in getattr(origin, "frames", ())
+        for code in squashes
+    )
+    return is_traced_from_one or getattr(x, "_keras_logits", None) is not None
+
+
 def _is_finding_shapes() -> bool:
     with keras.SymbolicScope() as scope:
         return getattr(scope, "original_scope", None) is not None
@@ -47,10 +61,7 @@ class Stamp:
 
     def __init__(self, values: Sequence[Tensor]) -> None:
         is_traced = any(isinstance(value, jax.core.Tracer) for value in values)
-        self.is_eager = not is_traced and not _is_finding_shapes()
+        self.may_be_kept = not is_traced and not _is_finding_shapes()
 
     def holds(self) -> bool:
         return True
-
-    def watch(self, tensors: Sequence[Tensor]) -> None:
-        pass

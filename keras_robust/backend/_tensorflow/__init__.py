@@ -6,6 +6,8 @@ from typing import Any
 
 import tensorflow as tf
 
+from keras_robust.backend._immutable import retained as retained
+from keras_robust.backend._immutable import watch_writes as watch_writes
 from keras_robust.backend._protocol import ByHand, Tensor
 from keras_robust.backend._tensorflow._arrays import *  # noqa: F403
 from keras_robust.backend._tensorflow._gradients import pullback as pullback
@@ -64,6 +66,10 @@ def by_hand(parts: ByHand) -> Callable:
 
 def records_each_operation() -> bool:
     return False
+
+
+def is_probability(x: Tensor) -> bool:
+    return getattr(x, "_keras_logits", None) is not None
 
 
 def has_hooks(layer: Any) -> bool:

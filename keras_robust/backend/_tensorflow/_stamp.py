@@ -22,17 +22,13 @@ class Stamp:
         self._values = values
         self._graph = _private.current_graph()
         self._reads = [tf.convert_to_tensor(value) for value in values]
-        self.is_eager = self._graph is None
+        self.may_be_kept = self._graph is None
 
     def holds(self) -> bool:
         if _private.outside_loops(_private.current_graph(), self._graph) is not self._graph:
             return False
-        if not self.is_eager and not _private.may_be_recording():
-            return True
+        # `tf.recompute_grad` gives gradients only to the variables that it sees being read.
         reads = [tf.convert_to_tensor(value) for value in self._values]
         if _private.has_newer_tape(self._reads, reads):
             return False  # That tape has not seen the conversion.
-        return not self.is_eager or all(map(_unchanged, self._reads, reads))
-
-    def watch(self, tensors: Sequence[Tensor]) -> None:
-        pass
+        return not self.may_be_kept or all(map(_unchanged, self._reads, reads))

@@ -20,19 +20,31 @@ from keras_robust.backend._torch._gradients import with_tangent as with_tangent
 from keras_robust.backend._torch._modes import full_precision as full_precision
 from keras_robust.backend._torch._modes import has_values as has_values
 from keras_robust.backend._torch._modes import is_tracing
+from keras_robust.backend._torch._retained import retained as retained
 from keras_robust.backend._torch._stamp import Stamp as Stamp
 from keras_robust.backend._torch._threads import run_on_own_threads as run_on_own_threads
+from keras_robust.backend._torch._writes import watch_writes as watch_writes
 
 COMPILES_LOOPS = False
 COMPILES_EACH_SHAPE = False
 METRICS_SEE_WEIGHTS = True
 ACTIVATIONS = {"relu": torch.relu, "sigmoid": torch.sigmoid, "tanh": torch.tanh}
+_HAS_ACCELERATOR = any(kind.is_available() for kind in (torch.cuda, torch.backends.mps, torch.xpu))
 
-read = cast
+
+def read(value: Tensor, dtype: str) -> Tensor:
+    # Keras moves every input and constant to its current device, so the weights must follow. That
+    # costs more than a small operation, and would leave a tensor on "meta" with no gradient.
+    stays = value.is_meta or (value.is_cpu and not _HAS_ACCELERATOR)
+    return cast(value, dtype) if stays else keras.ops.convert_to_tensor(value, dtype)
 
 
 def records_each_operation() -> bool:
     return torch.is_grad_enabled() and not is_tracing()
+
+
+def is_probability(x: Tensor) -> bool:
+    return getattr(x, "_keras_logits", None) is not None
 
 
 def has_hooks(layer: Any) -> bool:

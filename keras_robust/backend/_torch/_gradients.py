@@ -10,21 +10,27 @@ from keras_robust.backend._protocol import Loop, Routine, Tensor
 from keras_robust.backend._torch._modes import all_have_values, full_precision
 
 
+def _leaf(x: Tensor) -> Tensor:
+    """Autograd refuses a tensor that was made in inference mode, but not a copy made outside it."""
+    return (x.clone() if x.is_inference() else x).detach().requires_grad_()
+
+
 def slopes(function: Callable, x: Tensor) -> Tensor:
-    with torch.enable_grad():
-        x = x.detach().requires_grad_()
+    with torch.inference_mode(False), torch.enable_grad():
+        x = _leaf(x)
         return torch.autograd.grad(function(x).sum(), x)[0]
 
 
 def pullback(function: Callable, inputs: Sequence[Tensor], cotangents_of: Callable) -> tuple:
-    inputs = [x.detach().requires_grad_() for x in inputs]
-    with torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad():
+        inputs = [_leaf(x) for x in inputs]
         outputs = function(inputs)
         cotangents = cotangents_of([y.detach() for y in outputs])
-        paired = sum((y * g).sum() for y, g in zip(outputs, cotangents, strict=True))
-    if not torch.as_tensor(paired).requires_grad:
-        return cotangents, [torch.zeros_like(x) for x in inputs]
-    return cotangents, torch.autograd.grad(paired, inputs, materialize_grads=True)
+        pairs = zip(outputs, cotangents, strict=True)
+        paired = sum((y * g.clone()).sum() for y, g in pairs)
+        if not torch.as_tensor(paired).requires_grad:
+            return cotangents, [torch.zeros_like(x) for x in inputs]
+        return cotangents, torch.autograd.grad(paired, inputs, materialize_grads=True)
 
 
 def with_tangent(function: Callable, tangent: Callable) -> Callable:

@@ -1,13 +1,14 @@
 """Tells ordinary tensors from those of a trace, a transform or a reduced precision."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 
 from keras_robust.backend._protocol import Tensor
 
 _ORDINARY = torch.Tensor, torch.nn.Parameter
+_DEVICES = "cuda", "cpu", "mps", "xpu"
 
 
 def is_tracing() -> bool:
@@ -32,8 +33,15 @@ def has_values(x: Tensor) -> bool:
     return all_have_values([x])
 
 
+@contextlib.contextmanager
+def _without_autocast(devices: Sequence[str]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for device in devices:
+            stack.enter_context(torch.autocast(device, enabled=False))
+        yield
+
+
 def full_precision() -> contextlib.AbstractContextManager:
-    for device in ("cuda", "cpu", "mps", "xpu"):
-        if torch.is_autocast_enabled(device):
-            return torch.autocast(device, enabled=False)
-    return contextlib.nullcontext()
+    # torch keeps a flag for each kind of device.
+    active = [device for device in _DEVICES if torch.is_autocast_enabled(device)]
+    return _without_autocast(active) if active else contextlib.nullcontext()

@@ -1,6 +1,7 @@
 """Tells when a frozen conversion has gone stale."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 
@@ -20,33 +21,38 @@ def _watch_contents(value: Tensor) -> Callable[[], bool]:
     return lambda: place == (value.data_ptr(), value.stride()) and contents == view.tobytes()
 
 
+def _saving_hooks() -> Any:
+    """Who saves tensors for the backward pass, such as a checkpoint. No public function tells."""
+    top = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    return None if top is None or is_tracing() else top(True)
+
+
 class Stamp:
     def __init__(self, values: Sequence[Tensor]) -> None:
         self._values = values
-        self.is_eager = not is_tracing()
+        self._is_eager = not is_tracing()
         self._versions = self._current_versions()
         self._are_unchanged = [_watch_contents(value) for value in values]
         self._recorded = self._recording()
-        self._spent: list[bool] = []
+        self._is_for_inference = self._is_eager and torch.is_inference_mode_enabled()
+        # A checkpoint runs its function again, perhaps after the block has ended, and needs the
+        # same operations both times. So no conversion may enter or leave one.
+        self._hooks = _saving_hooks()
+        self.may_be_kept = self._is_eager and self._hooks is None
 
     def _current_versions(self) -> list[int]:
         # Autograd refuses a tensor that was written to, even with the same numbers.
-        ordinary = [value for value in self._values if self.is_eager and not value.is_inference()]
+        ordinary = [value for value in self._values if self._is_eager and not value.is_inference()]
         return [getattr(value, "_version", 0) for value in ordinary]
 
     def _recording(self) -> bool:
         return torch.is_grad_enabled() and any(value.requires_grad for value in self._values)
 
     def holds(self) -> bool:
-        if self.is_eager == is_tracing() or self._versions != self._current_versions():
+        if self._is_eager == is_tracing() or self._versions != self._current_versions():
+            return False
+        if self._hooks != _saving_hooks() or (self._is_for_inference and torch.is_grad_enabled()):
             return False
         if not all(is_unchanged() for is_unchanged in self._are_unchanged):
             return False
-        return not self._recording() or (self._recorded and not self._spent)
-
-    def watch(self, tensors: Sequence[Tensor]) -> None:
-        # A backward pass frees the conversion's graph, so the next one needs a new conversion.
-        spent = self._spent
-        for tensor in tensors:
-            if self.is_eager and tensor.grad_fn is not None:
-                tensor.register_hook(lambda _: spent.append(True))
+        return self._recorded or not self._recording()

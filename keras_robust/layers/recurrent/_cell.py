@@ -20,7 +20,7 @@ from keras_robust.families.recurrent._linear_system import LinearSystem
 from keras_robust.families.recurrent._recurrent import RecurrentSpec
 from keras_robust.layers._base import RobustLayer
 from keras_robust.layers._drawing import draw
-from keras_robust.layers._freeze import is_frozen
+from keras_robust.layers._freeze import frozen_conversion
 from keras_robust.layers._steps import StepWriter
 from keras_robust.layers.recurrent._memo import Memo
 from keras_robust.layers.recurrent._step import write_step
@@ -160,10 +160,15 @@ class RobustCell(RobustLayer):
             zeros = (each + impl.total(impl.zeros_like(state), 1))[:, None]
             inputs, state = inputs + zeros, state + zeros
         with impl.full_precision():
+            if held := frozen_conversion(self):
+                return self._run_kernels(held.kernels, inputs, state, keep)
             return self._convert_and_run(inputs, state, keep)
 
+    def _run_kernels(self, kernels: Any, inputs: Tensor, state: Tensor, keep: tuple) -> tuple:
+        return self._family.run(self._spec, self.activation, kernels, inputs, state, keep)
+
     def _convert_and_run(self, inputs: Tensor, state: Tensor, keep: tuple) -> tuple[Tensor, Tensor]:
-        return self._family.run(self._spec, self.activation, self._kernels(), inputs, state, keep)
+        return self._run_kernels(self._unfrozen_kernels(), inputs, state, keep)
 
     def call(self, inputs: Tensor, states: Any) -> tuple[Tensor, Any]:
         outputs, state = self._run(inputs[None], states)
@@ -263,8 +268,8 @@ class TrainableCell(RobustCell):
         def run(direct: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
             return self._family.run_direct(self._spec, self.activation, direct, inputs, state)
 
-        # A freeze, and at inference the memo, spare the conversion altogether.
-        if impl.records_each_operation() and not keep and not is_frozen(self):
+        # At inference, the memo spares the conversion altogether.
+        if impl.records_each_operation() and not keep:
             return self._from_direct(run)
         return super()._convert_and_run(inputs, state, keep)
 

@@ -1,4 +1,4 @@
-"""What users do to a stock layer works on ours too. Each habit also runs on `Dense` and `GRU`."""
+"""Every way to differentiate a stock layer works on ours too, frozen or not."""
 
 import gc
 
@@ -8,6 +8,8 @@ import pytest
 from keras import layers, ops
 
 import keras_robust as kr
+from tests.conformance.subjects import ALL as SUBJECTS
+from tests.conformance.subjects import STOCK, Subject
 from tests.helpers import (
     BACKEND,
     ROOT,
@@ -22,10 +24,6 @@ from tests.helpers import (
 )
 from tests.zoo import LAYERS
 
-STOCK = {
-    "dense": ((5,), lambda: layers.Dense(3, "tanh")),
-    "gru": ((None, 2), lambda: layers.GRU(3, return_sequences=True)),
-}
 ALL = STOCK | LAYERS
 HABITS = {}
 
@@ -182,18 +180,19 @@ def torch_compile(layer, x):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", SUBJECTS)
 @pytest.mark.parametrize("habit", HABITS)
 def test_habit(habit, name):
-    shape, make = ALL[name]
-    x = tensor(normal(2, *(size or 3 for size in shape)))
-    layer = make()
+    # Each layer takes half of the habits frozen, and each habit half of the layers.
+    subject = Subject(name, frozen=([*HABITS].index(habit) + [*SUBJECTS].index(name)) % 2)
+    layer = subject.new()
     if (
         getattr(inner := getattr(layer, "cell", layer), "activation", None)
         is keras.activations.relu
     ):
         inner.activation = keras.activations.tanh  # Differences cannot measure curvature at a kink.
-    HABITS[habit](built(layer, *shape), x)
+    with subject.block(layer):
+        HABITS[habit](layer, subject.x)
 
 
 @pytest.mark.parametrize("name", ["dense", "sandwich_dense", "lbdn"])
@@ -254,7 +253,7 @@ def train_on_rank(rank, path):
 @only_on("torch", reason="the other backends are in test_devices.py")
 def test_distributed_data_parallel_in_two_processes(tmp_path):
     code = (
-        "import torch; from tests.layers.test_habits import train_on_rank;"
+        "import torch; from tests.conformance.test_derivatives import train_on_rank;"
         f"torch.multiprocessing.spawn(train_on_rank, [{str(tmp_path / 'store')!r}], 2)"
     )
     output = run_python("-c", code, cwd=ROOT, GLOO_SOCKET_IFNAME="lo")
