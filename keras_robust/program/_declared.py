@@ -13,6 +13,7 @@ from keras_robust.backend import impl
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._linalg import dtype_name
 from keras_robust.numerics._sizes import Free, Size
+from keras_robust.program import _probes
 from keras_robust.program._signal import NoBound, Role, Signal
 
 _BATCH = 3
@@ -36,7 +37,8 @@ def _makes_masks(layer: Any) -> bool:
     if isinstance(layer, layers.Lambda):
         return layer.mask is not None
     own = not _graph.is_from_library(type(layer).compute_mask)
-    return own or isinstance(layer, layers.Masking | layers.Embedding)
+    masks_zeros = isinstance(layer, layers.Embedding) and layer.mask_zero
+    return own or masks_zeros or isinstance(layer, layers.Masking)
 
 
 def require_no_masks(layer: Any) -> None:
@@ -79,6 +81,8 @@ def declared(layer: Any, bound: float, inputs: Any, path: str, run: Callable, co
         return keras.tree.flatten(run(keras.tree.pack_sequence_as(inputs, tensors)))
 
     trials = _trials(layer, sources, run_flat)
+    if trials:
+        _probes.note_writer(_probes.writes_of(run_flat, sources), path)
     values, given = [trial[0] for trial in trials], [n for s in sources for n in s.shape or ()]
 
     def gains(norm: float) -> list[float]:
@@ -92,8 +96,7 @@ def declared(layer: Any, bound: float, inputs: Any, path: str, run: Callable, co
         if len({len(s) for s in shapes}) == 1 and all(s[:1] == (_BATCH,) for s in shapes):
             axes = list(zip(*shapes, strict=True))[1:]
             shape = tuple(_measured_size([*found], values, given) for found in axes)
-        # Keras marks the output of a softmax or a sigmoid.
-        marked = any(getattr(y, "_keras_logits", None) is not None for y in seen)
+        marked = any(map(impl.is_probability, seen))
         return Signal(
             shape,
             dtype_name(seen[0]) if seen else layer.compute_dtype,

@@ -5,10 +5,11 @@ Probes catch a lie only where they reach it, so the rest is taken on trust.
 """
 
 import contextlib
+import functools
 import inspect
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
@@ -18,9 +19,8 @@ from keras import layers, ops
 from keras_robust import _graph
 from keras_robust.backend import impl
 from keras_robust.layers._base import freeze_explicit
-from keras_robust.numerics import _sizes
 from keras_robust.numerics._linalg import dtype_name, machine_epsilon, to_float64
-from keras_robust.program import _reading
+from keras_robust.program import _probes, _reading
 from keras_robust.program._declared import require_no_masks
 from keras_robust.program._signal import NoBound, Signal, replaced, signals_in
 from keras_robust.program.rules._rule import FLOATS, HALVES
@@ -31,18 +31,10 @@ FALSE_TRACE = (
     "its traced graph differs from its real call. That may branch on values, on the batch size or "
     "on being traced, or be random at inference"
 )
+_UNCHECKED = "it does not run on any probe input, so its traced graph cannot be checked"
 # With a known size, `reshape(x, (x.shape[0], -1))` can be traced. No probe has this one.
 # Keras may find a layer's output shape by running it, so it cannot be huge.
 _BATCH = 83
-# Each probe's batch size, the size of its first free axis, and the range of its values.
-_PROBES = (
-    (3, 16, (-2, 2)),
-    (1, 5, (-2, 2)),
-    (3, 37, (-0.01, 0.01)),
-    (3, 64, (0, 1)),
-    (3, 16, (0, 255)),
-    (3, 1, (-1000, 10)),
-)
 
 
 def is_traceable(layer: Any) -> bool:
@@ -139,21 +131,6 @@ def _trace_call(layer: Any, arguments: tuple) -> _graph.Traced:
     return found[0]
 
 
-def _probes(sources: Sequence[Signal]) -> Iterator[list[np.ndarray]]:
-    rng, sizes = np.random.default_rng(0), [n for source in sources for n in source.shape or ()]
-    frees = {free for size in sizes for free in _sizes.free_sizes(size)}
-    for batch, size, (low, high) in _PROBES:
-        values = dict.fromkeys(frees, size)
-        arrays = []
-        for source in sources:
-            shape = (batch, *(_sizes.value_of(n, values) for n in source.shape or ()))
-            if source.dtype in FLOATS:
-                arrays.append(rng.uniform(low, high, shape))
-            else:
-                arrays.append(rng.uniform(0, high, shape).astype(source.dtype))
-        yield arrays
-
-
 def differ(found: Sequence[Any], expected: Sequence[Any], slack: float, least: float = 0) -> bool:
     """By more than `slack` times the largest finite value, or times `least` if that is more."""
     if [tuple(y.shape) for y in found] != [tuple(y.shape) for y in expected]:
@@ -171,13 +148,27 @@ def same_order_slack(dtypes: Sequence[str]) -> float:
     return 2 * max(halves) if halves else 64 * machine_epsilon("float32")
 
 
-def _require_agreement(layer: Any, graph: _graph.Traced, arguments: tuple) -> None:
-    sources, options = signals_in(arguments), arguments[1]
-
+def _real_call(layer: Any, arguments: tuple) -> Callable[..., list]:
     def really(*tensors: Any) -> list:
         args, kwargs = replaced(arguments, tensors)
         with keras.StatelessScope():
             return keras.tree.flatten(layer(*args, **kwargs))
+
+    return really
+
+
+def _slopes(function: Callable[..., list], tensors: list) -> list:
+    """The gradient of a random sum of the outputs. Unlike them, it hides nothing in an offset."""
+
+    def weights(outputs: list) -> list:
+        rng = np.random.default_rng(0)
+        return [impl.constant(rng.normal(size=tuple(y.shape)), dtype_name(y)) for y in outputs]
+
+    return impl.pullback(lambda xs: function(*map(impl.copy, xs)), tensors, weights)[1]
+
+
+def _require_agreement(layer: Any, graph: _graph.Traced, arguments: tuple) -> None:
+    sources, options, really = signals_in(arguments), arguments[1], _real_call(layer, arguments)
 
     def apply(call: _graph.Call, known: dict[int, Any]) -> list:
         operation, args, kwargs, _ = call.filled(lambda x: known[id(x)])
@@ -185,40 +176,45 @@ def _require_agreement(layer: Any, graph: _graph.Traced, arguments: tuple) -> No
             kwargs = {"training": options["training"]} | kwargs
         return keras.tree.flatten(operation(*args, **kwargs))
 
-    def tensors(arrays: Sequence[np.ndarray]) -> list:
-        """New ones for each run, since a call on torch may write to them."""
-        return [impl.constant(a.copy(), s.dtype) for a, s in zip(arrays, sources, strict=True)]
+    def by_graph(*tensors: Any) -> dict[int, Any]:
+        with keras.StatelessScope():
+            given = [*map(ops.cast, tensors, (x.dtype for x in graph.inputs))]
+            return _graph.run(graph, given, apply)
+
+    def outputs(known: dict[int, Any]) -> list:
+        return [known[id(y)] for y in keras.tree.flatten(graph.output)]
 
     checked = 0
-    for arrays in _probes(sources):
+    for arrays in _probes.probes(sources):
+        tensors = functools.partial(_probes.as_tensors, arrays, sources)
         try:
-            expected = really(*tensors(arrays))
+            expected = really(*tensors())
         except Exception:  # A layer need not accept every size.
             continue
         try:
-            with keras.StatelessScope():
-                given = [*map(ops.cast, tensors(arrays), (x.dtype for x in graph.inputs))]
-                known = _graph.run(graph, given, apply)
-            found = [known[id(y)] for y in keras.tree.flatten(graph.output)]
+            known = by_graph(*tensors())
             slack = same_order_slack([*map(dtype_name, known.values())])
-            is_false = differ(found, expected, slack)
+            is_false = differ(outputs(known), expected, slack)
         except Exception:
             is_false = True
         if not is_false and not checked and not _reading.current().is_inside_trace:
-            # `predict` compiles the call. That sums in another order, so only a gross lie shows.
+            # These two may sum in another order, so only a gross lie shows.
             values = to_float64(list(known.values()))
             largest = max(abs(np.nan_to_num(value)).max(initial=0) for value in values)
             with contextlib.suppress(Exception):
-                compiled = impl.call_compiled(really, *tensors(arrays))
-                is_false = differ(found, compiled, math.sqrt(slack), largest)
+                compiled = impl.call_compiled(really, *tensors())  # As `predict` does.
+                is_false = differ(outputs(known), compiled, math.sqrt(slack), largest)
+            with contextlib.suppress(Exception):  # Integers have no gradient.
+                traced_slopes = _slopes(lambda *xs: outputs(by_graph(*xs)), tensors())
+                is_false |= differ(traced_slopes, _slopes(really, tensors()), math.sqrt(slack))
         if is_false:
             raise NoBound(FALSE_TRACE)
         checked += 1
     if not checked:
-        raise NoBound("it does not run on any probe input, so its traced graph cannot be checked")
+        raise NoBound(_UNCHECKED)
 
 
-def traced(layer: Any, arguments: tuple[tuple, dict[str, Any]]) -> _graph.Traced:
+def traced(layer: Any, arguments: tuple[tuple, dict[str, Any]], path: str) -> _graph.Traced:
     """The checked graph of a call whose arguments have signals in place of their tensors."""
     if any(source.shape is None for source in signals_in(arguments)):
         raise NoBound("it is not built yet, or its input's shape is unknown. Call it on an input")
@@ -227,5 +223,11 @@ def traced(layer: Any, arguments: tuple[tuple, dict[str, Any]]) -> _graph.Traced
     require_no_masks(layer)
     graph = _trace_call(layer, arguments)
     with freeze_explicit(layer), warnings.catch_warnings(action="ignore"):
+        writes = _probes.writes_of(_real_call(layer, arguments), signals_in(arguments))
+        if writes is None:
+            raise NoBound(_UNCHECKED)
+        if writes.show_through_aliases:
+            raise NoBound(_probes.IN_PLACE)
         _require_agreement(layer, graph, arguments)
+    _probes.note_writer(writes, path)
     return graph

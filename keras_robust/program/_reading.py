@@ -20,6 +20,8 @@ class Reading(NamedTuple):
     # Whether `training=False` reaches the layer at hand. If not, it takes its own default.
     is_told_to_infer: bool = True
     is_inside_trace: bool = False
+    # Gathers the layers that write to their inputs.
+    input_writers: list[str] | None = None
     rounds: bool = False  # Whether the lowering is for a proof about rounding, in any precision.
 
 

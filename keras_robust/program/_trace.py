@@ -13,7 +13,7 @@ from keras_robust import _graph
 from keras_robust.layers._checks import has_certificate
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._activations import builtin_name
-from keras_robust.program import _own_calls, _reading, _terms
+from keras_robust.program import _own_calls, _probes, _reading, _terms
 from keras_robust.program._declared import declared
 from keras_robust.program._signal import (
     Faults,
@@ -78,8 +78,14 @@ def inside(path: str, layer: Any) -> str:
 
 
 def trace_model(model: Any, inputs: Any) -> Any:
-    with _reading.changed(is_told_to_infer=_own_calls.is_told_to_infer(model)):
-        return trace(model, inputs)
+    writers: list[str] = []
+    is_told = _own_calls.is_told_to_infer(model)
+    with _reading.changed(is_told_to_infer=is_told, input_writers=writers):
+        outputs = trace(model, inputs)
+    if inner_writers := [path for path in writers if path != inside("", model)]:
+        with refusals_name(inner_writers[0]):
+            _probes.require_no_stale_reads(model, inputs, **{"training": False} if is_told else {})
+    return outputs
 
 
 def trace(layer: Any, inputs: Any, path: str = "", call: _graph.Call | None = None) -> Any:
@@ -126,7 +132,7 @@ def _trace_functional(graph: Any, inputs: Any, path: str) -> Any:
 def _trace_own_call(layer: Any, arguments: tuple, path: str) -> Any:
     sources = signals_in(arguments)
     _terms.check_types(layer, sources)
-    graph = _own_calls.traced(layer, arguments)
+    graph = _own_calls.traced(layer, arguments, path)
     entered = [cast(x, _own_calls.input_dtype(layer, x), path, is_traced=True) for x in sources]
     with _reading.changed(is_inside_trace=True):
         return _trace_graph(graph, entered, path)

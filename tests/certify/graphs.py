@@ -56,6 +56,18 @@ class Wired:
             return self.second(ops.reshape(h, (ops.shape(h)[0], -1)))
         if self.wiring == "training":
             return self.second(100 * h if training else h)
+        if self.wiring == "accumulating":
+            y = 1 * x
+            y += self.second(h)
+            return y
+        if self.wiring == "overwriting":  # On torch, any later reader of this input sees it.
+            x *= 9
+            return self.second(x)
+        if self.wiring in ("alias", "view"):  # These lie only on torch.
+            y = 1 * self.second(h)
+            z = y if self.wiring == "alias" else y[..., :1]
+            z *= 9
+            return 1e5 + y
         if self.wiring == "traced":
             return self.second(h) * (1 if is_traced else 9)
         if self.wiring == "values":
@@ -147,7 +159,8 @@ class Generator:
 
     def subclass(self, x):
         first = self.layer(x)
-        wiring = self.pick(*["chain", "skip", "flat", "training"] * 3, "traced", "values", "batch")
+        honest = ["chain", "skip", "flat", "training", "accumulating"]
+        wiring = self.pick(*honest * 3, "overwriting", "alias", "view", "traced", "values", "batch")
         second = self.dense(x.shape[-1], None) if wiring != "chain" else self.layer(first(x))
         return self.pick(WiredLayer, WiredModel)(first, second, wiring)
 

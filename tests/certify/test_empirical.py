@@ -4,7 +4,7 @@ import pytest
 from keras import layers
 
 import keras_robust as kr
-from tests.helpers import jacobian, normal, sequential, train_to_expand
+from tests.helpers import jacobian, normal, only_on, sequential, train_to_expand
 
 
 @pytest.mark.sweep
@@ -48,3 +48,13 @@ def test_refuses():
         kr.empirical_lipschitz(kr.REN(1, 1, stateful=True), normal(1, 2, 1))
     with pytest.raises(ValueError, match="not finite"):
         kr.empirical_lipschitz(layers.Rescaling(np.nan), normal(1, 2), steps=2)
+
+
+@only_on("torch", reason="only torch has an inference mode")
+def test_inference_mode_does_not_hide_the_slope():
+    import torch
+
+    model, x = sequential((2,), kr.LBDNLayer([4], 2, 3.0)), normal(4, 2)
+    expected = kr.empirical_lipschitz(model, x)
+    with torch.inference_mode():
+        assert kr.empirical_lipschitz(model, x) == pytest.approx(expected) and expected > 0.1

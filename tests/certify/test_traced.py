@@ -88,6 +88,23 @@ def test_a_subclass_with_a_dict_of_inputs():
     assert_close(kr.to_explicit(model)(x), model(x))
 
 
+def test_a_position_embedding_is_a_constant():
+    class Positions(layers.Layer):
+        def __init__(self):
+            super().__init__()
+            self.table = layers.Embedding(4, 3)
+
+        def call(self, x):
+            return 2 * x + self.table(ops.arange(4))
+
+    x = keras.Input((4, 3))
+    model = keras.Model(x, Positions()(x))
+    assert kr.lipschitz_bound(model) == pytest.approx(2)
+    assert_close(kr.to_numpy(model)(normal(2, 4, 3)), model(normal(2, 4, 3)))
+    bare = keras.Model(x, x + layers.Embedding(4, 3)(ops.arange(4)))
+    assert kr.lipschitz_bound(bare) == pytest.approx(1)
+
+
 def test_a_branch_on_training_is_read_as_at_inference():
     layer = subclass(lambda self, x, training=True: self.inner(x) * (1 if training else 5))
     assert kr.lipschitz_bound(layer) == pytest.approx(10)
@@ -103,6 +120,7 @@ LIES = {
     "small": lambda self, x: self.inner(x) * (9 if not is_traced(x) and ops.max(x) < 0.1 else 1),
     "batch": lambda self, x: self.inner(x) / x.shape[0],
     "single": lambda self, x: self.inner(x) * (9 if x.shape[0] == 1 else 1),
+    "offset": lambda self, x: 1e8 + self.inner(x) * (1 if is_traced(x) else 2),
     "noise": lambda self, x: self.inner(x) + float(np.random.normal()),
     "centred": lambda self, x: self.inner(x if is_traced(x) else x - ops.mean(x, 0)),
 }
@@ -144,6 +162,7 @@ def test_the_samples_of_a_radius_are_probes_too():
         (lambda self, x: self.inner(x) if ops.max(x) > 0 else x, "symbolic tensors"),
         (lambda self, x: self.inner(x) + 1e-9 * keras.random.normal((3,)), "random numbers"),
         (lambda self, x: self.inner(x - ops.mean(x, 0)), "batch axis"),
+        (lambda self, x: ops.where(x > 0, x, 0.1 * x), r"Write .* as `leaky_relu\(x, a\)`"),
         (
             lambda self, x: ops.ones((2, 3)) + 0 * ops.sum(self.inner(ops.ones((1, 3)))),
             "not computed",

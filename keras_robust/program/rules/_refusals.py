@@ -21,11 +21,14 @@ _OPERATIONS = {
     "its result is a whole number or a truth value, which jumps": """
         all allclose any argmax argmin argpartition argsort bincount bitwise_and bitwise_invert
         bitwise_left_shift bitwise_not bitwise_or bitwise_right_shift bitwise_xor ceil
-        count_nonzero ctc_decode digitize equal floor floor_divide gcd greater greater_equal
+        count_nonzero ctc_decode digitize equal floor floor_divide gcd
         histogram in_top_k isclose isfinite isin isinf isnan isneginf isposinf isreal lcm
-        left_shift less less_equal logical_and logical_not logical_or logical_xor matrix_rank
+        left_shift logical_and logical_not logical_or logical_xor matrix_rank
         multi_hot nanargmax nanargmin nonzero not_equal one_hot right_shift round searchsorted sign
         signbit trunc unravel_index""",
+    "a comparison jumps, and no rule checks that the branches of a `where` meet there. Write "
+    "`where(x > 0, x, a * x)` as `leaky_relu(x, a)`, and others with `maximum`, `minimum`, `clip` "
+    "or `abs`": "greater greater_equal less less_equal",
     "it is discontinuous": """
         angle arctan2 copysign empty_like fmod hard_shrink heaviside mod nextafter rgb_to_hsv
         threshold unique view""",

@@ -165,9 +165,10 @@ class Converter:
         if not _is_opened(layer) and (result := self._copy_once(layer)) is not None:
             return result, False
         args, kwargs = arguments
+        path = inside("", layer)
         try:
-            with reading(Reading("convert")), refusals_name(inside("", layer)):
-                graph = _own_calls.traced(layer, (args, kwargs | {"training": False}))
+            with reading(Reading("convert")), refusals_name(path):
+                graph = _own_calls.traced(layer, (args, kwargs | {"training": False}), path)
         except Refusal:
             if _holds_robust_layers(layer) or (result := self._copy_once(layer)) is None:
                 raise
