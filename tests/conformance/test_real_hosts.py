@@ -84,10 +84,10 @@ def test_a_grid_search_finds_the_bound_that_the_data_need():
     from sklearn.model_selection import GridSearchCV
 
     X = normal(64, 2)
-    wrapper = keras.wrappers.SKLearnRegressor(regressor, fit_kwargs={"epochs": 15, "verbose": 0})
+    wrapper = keras.wrappers.SKLearnRegressor(regressor)
     grid = {"model_kwargs": [{"gamma": 0.1}, {"gamma": 4.0}]}
     search = GridSearchCV(
         wrapper, grid, cv=[(np.arange(32), np.arange(32, 64))], error_score="raise"
     )
-    best = search.fit(X, 2 * X[:, 0]).best_estimator_
+    best = search.fit(X, 2 * X[:, 0], epochs=15, verbose=0).best_estimator_
     assert kr.lipschitz_bound(best.model_) == pytest.approx(4) and search.best_score_ > 0.5

@@ -2,6 +2,7 @@
 
 import copy
 import io
+import re
 
 import keras
 import numpy as np
@@ -211,7 +212,7 @@ def jax_training_step_lowers_for_accelerators(subject):
     step = jax.jit(jax.value_and_grad(stateless_loss(subject, layer)))
     values = [weight.value for weight in layer.trainable_variables]
     program = jax.export.export(step, platforms=("cuda", "tpu"))(values, subject.x).mlir_module()
-    assert "callback" not in program and "lapack" not in program
+    assert not re.search(r"custom_call @\w*(callback|lapack)", program)
 
 
 @habit("tensorflow")
