@@ -8,8 +8,7 @@ from keras_robust.certify._verify import verify
 from keras_robust.control._analysis import linearize, to_control
 from keras_robust.control._youla import Youla
 from keras_robust.families._guarantees import IQC, Lipschitz, Passive
-from keras_robust.identification._identify import identify
-from keras_robust.identification._storage import load_fit
+from keras_robust.identification._identify import identify, load_fit
 from keras_robust.julia._load import load_julia
 from keras_robust.layers._base import freeze_explicit
 from keras_robust.layers.feedforward._convolution import SandwichConv1D, SandwichConv2D

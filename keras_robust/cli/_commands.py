@@ -57,12 +57,13 @@ def identify(args: argparse.Namespace) -> int:
         noise_model=args.noise_model,
         drop_faults=not args.keep_faults,
         sample_time=args.sample_time,
+        u_before=args.u_before[0] if len(args.u_before or ()) == 1 else args.u_before,
         **shared,
     )
     fit = fit.compact(max_seconds=args.max_seconds, **shared) if args.compact else fit
 
     from keras_robust.cli._report import as_page, with_notes
-    from keras_robust.identification._storage import as_bytes
+    from keras_robust.identification.result._storage import as_bytes
     from keras_robust.serving._writing import write_all
 
     fit = with_notes(fit, notes)
@@ -136,7 +137,7 @@ def _load(path: Path) -> Any:
     path, kr = _saved(path), _package()
     import keras
 
-    from keras_robust.identification._storage import holds_a_fit
+    from keras_robust.identification.result._storage import holds_a_fit
 
     if path.suffix != ".keras":  # Keras's older format has no safe mode.
         raise ValueError(f"cannot use {path}: expected a .keras file")

@@ -65,6 +65,9 @@ def _add_identify(parser: argparse.ArgumentParser) -> None:
         group.add_argument(flag, action=argparse.BooleanOptionalAction)
     group.add_argument("--keep-faults", action="store_true", help="keep spikes and stuck samples")
     group.add_argument("--sample-time", type=_POSITIVE, metavar="SECONDS")
+    text = "the inputs at which the plant rested before the log"
+    number = _number(float, -1e308, "a number")
+    group.add_argument("--u-before", type=number, nargs="+", metavar="VALUE", help=text)
     parser.add_argument("--gain", type=_POSITIVE, help="a Lipschitz bound for the model to meet")
     parser.add_argument("--compact", action="store_true", help="end with one small model")
     parser.add_argument("--max-seconds", type=_POSITIVE, default=600.0, metavar="SECONDS")

@@ -4,33 +4,33 @@ import dataclasses
 import os
 from typing import Any
 
-import keras
-import numpy as np
-
 from keras_robust import _arguments
 from keras_robust.certificates._result import Certificate
-from keras_robust.identification._basis import Basis
-from keras_robust.identification._model import taps_of
-from keras_robust.identification._running import Running
-from keras_robust.identification._start import Priors
-from keras_robust.identification._using import Channels
-from keras_robust.identification.cleaning._log import Names
-from keras_robust.identification.fitting._first_state import StatePrior
-from keras_robust.identification.fitting._records import Scaling
+from keras_robust.identification._options import checked_inputs
 from keras_robust.identification.fitting._workers import Budget, single_threaded_algebra
 from keras_robust.identification.prediction import _intervals
 from keras_robust.identification.prediction._tracker import Tracker, tracking_program
+from keras_robust.identification.result import _responses, _storage
+from keras_robust.identification.result._channels import Channels
+from keras_robust.identification.result._compaction import compacted
+from keras_robust.identification.result._findings import Basis, Findings
+from keras_robust.identification.result._pipeline import means_of, refitted
+from keras_robust.identification.result._running import Running
 from keras_robust.identification.showing import _plot, _report
+from keras_robust.identification.showing._shown import shown
 from keras_robust.program._program import Program
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit:
+class Fit(Findings):
     """An identified model. Print it for a report. All figures are in the data's own units.
 
     Attributes:
         model: A Keras model from inputs of shape `(batch, time, channels)` to outputs.
-        held_out_rmse: For each output, the free-run error on samples that were not fitted.
+        forward_rmse: For each output, the free-run error on the log's last samples, of such a
+            model fitted to the earlier ones alone. It is `None` if an earlier release made the fit.
+        held_out_rmse: The error on blocks from throughout the log that were not fitted. That is
+            kinder, since their neighbours were.
         linear_rmse: The same, for the linear model that the fit started from.
         linear: That model's `(A, B, C, D)`, between deviations from the means. Its last states
             hold any dead time.
@@ -41,36 +41,21 @@ class Fit:
             each input, as a share of its deviation.
     """
 
-    model: keras.Model
-    held_out_rmse: np.ndarray
-    linear_rmse: np.ndarray
-    linear: tuple[np.ndarray, ...]
-    notes: tuple[str, ...]
-    _summary: str
-    _scalings: tuple[Scaling, Scaling]
-    _states: StatePrior
-    _is_flat: bool
-    # A fit that an earlier release pickled has none of these, and gets the defaults.
-    input_names: Names = None
-    output_names: Names = None
-    sample_time: float | None = None
-    input_effects: np.ndarray | None = None
-    _input_range: np.ndarray | None = None  # The least values, and the largest.
-    _priors: Priors | None = None
-    _basis: Basis | None = None
+    def responses(self, at: Any = None) -> _responses.Responses:
+        """Returns each static gain with its 95% interval, time constant and dead time.
 
-    @property
-    def delays(self) -> tuple[int, ...]:
-        """Each input's dead time in samples, or its shortest if the outputs differ in that."""
-        taps, count = taps_of(self.model), len(self._scalings[0].scale)
-        return tuple(min(tap.delay for tap in taps if tap.channel == k) for k in range(count))
+        The fields are `gain`, `gain_low`, `gain_high`, `time_constant` and `dead_time`, each of
+        shape (outputs, inputs). Times are in seconds if the sample time is known, or else samples.
 
-    @property
-    def poles(self) -> np.ndarray:
-        """The linear model's poles, slowest first, without those of its dead time."""
-        order = len(self.linear[0]) - sum(tap.delay for tap in taps_of(self.model))
-        poles = np.linalg.eigvals(self.linear[0][:order, :order])
-        return poles[np.argsort(-abs(poles), kind="stable")]
+        Args:
+            at: The inputs at which the plant rests: one number, one for each input, or a dict by
+                name. By default they are the log's means. It warns far outside the log's range.
+        """
+        if at is None:
+            return _responses.responses(self, self._mean_input)
+        at = checked_inputs("at", at, self.input_names, self.linear[3].shape[1])
+        self._channels.read(at[None], None, "y")
+        return _responses.responses(self, at)
 
     def simulate(self, u: Any, y_start: Any = None) -> Any:
         """Returns the free run of `model`, with one output for each row of `u`.
@@ -82,7 +67,8 @@ class Fit:
                 matched by name, and a time index must have the fit's sample time.
             y_start: The first few measured outputs of each record. They set its first state, the
                 inputs still under way in a dead time, and the level of an output that drifts. NaN
-                marks a missing one. By default the run starts from zero, as in `model`.
+                marks a missing one. By default the run starts from zero, as in `model`. If the
+                log began at rest, zero is that same rest.
         """
         (runs, several), running = self._channels.read(u, y_start, "y_start"), Running(self)
         found = [self._scalings[1].restore(running.free_run(run)) for run in runs]
@@ -146,13 +132,13 @@ class Fit:
     def plot(self, u: Any, y: Any) -> Any:
         """Returns a matplotlib figure of the fit on one record, whose first outputs set the state.
 
-        For each output it shows the free run and its band, the residuals and their correlations,
-        and the step and frequency responses at the mean input.
+        It shows the inputs, and for each output the free run and its band, the residuals and their
+        correlations, and the step and frequency responses at the mean input.
         """
         basis, (runs, _) = self._needed("plot"), self._channels.read(u, y, "y", is_whole=True)
         if len(runs) > 1:
             raise _arguments.refuse("len(u)", len(runs), "1: a figure shows one record")
-        return _plot.draw(Running(self).shown(basis, runs[0]))
+        return _plot.draw(shown(self, basis, runs[0]))
 
     def refit(
         self,
@@ -162,16 +148,15 @@ class Fit:
         seed: int = 0,
         verbose: bool | int = True,
         n_jobs: int | None = None,
+        u_before: Any = None,
     ) -> "Fit":
         """Returns a new fit to this log, which starts from this one and keeps its options.
 
         Only the given log is fitted, so pass the old records too if they still hold. The arguments
         are those of `identify`.
         """
-        from keras_robust.identification._identify import means_of, refitted
-
         budget = Budget(_arguments.positive("max_seconds", max_seconds))
-        return refitted(self, u, y, means_of(budget, n_jobs, seed, verbose))
+        return Fit(**vars(refitted(self, u, y, u_before, means_of(budget, n_jobs, seed, verbose))))
 
     def compact(
         self,
@@ -187,9 +172,6 @@ class Fit:
         By default it has at most a third of the states, and a fit that is already one REN stays as
         it is. The arguments are those of `identify`.
         """
-        from keras_robust.identification._compaction import compacted
-        from keras_robust.identification._identify import means_of
-
         basis, budget = (
             self._needed("compact"),
             Budget(_arguments.positive("max_seconds", max_seconds)),
@@ -200,16 +182,14 @@ class Fit:
         if len(basis.members) == 1 and states is None and neurons is None:
             return dataclasses.replace(self)
         with single_threaded_algebra:
-            return compacted(self, basis, (states, neurons), means)
+            return Fit(**vars(compacted(self, basis, (states, neurons), means)))
 
     def save(self, path: str | os.PathLike) -> None:
         """Writes the whole fit to a `.keras` file, for `load_fit`. Keras opens it as `model`.
 
         It holds up to 12,000 of the log's samples. An older file is replaced whole, or not at all.
         """
-        from keras_robust.identification._storage import save
-
-        save(self, path)
+        _storage.save(self, path)
 
     @property
     def _channels(self) -> Channels:

@@ -1,23 +1,19 @@
-"""`identify`."""
+"""The two ways to get a fit: `identify` and `load_fit`."""
 
-import dataclasses
-import numbers
+import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
-import keras
-
 from keras_robust import _arguments
-from keras_robust.dynamics import kernel
+from keras_robust.certify._verify import verify
 from keras_robust.families._supply import Guarantee
 from keras_robust.identification import _options
-from keras_robust.identification._assembly import assemble
 from keras_robust.identification._fit import Fit
-from keras_robust.identification._model import taps_of
-from keras_robust.identification._study import Earlier, OtherStructure, Study
-from keras_robust.identification.cleaning._log import Log
-from keras_robust.identification.fitting._search import Means
-from keras_robust.identification.fitting._workers import Budget, Workers, single_threaded_algebra
+from keras_robust.identification.fitting._workers import Budget
+from keras_robust.identification.grid._log import Log
+from keras_robust.identification.result import _storage
+from keras_robust.identification.result._pipeline import fitted, means_of
 
 
 def identify(
@@ -36,21 +32,24 @@ def identify(
     noise_model: bool | None = None,
     drop_faults: bool = True,
     sample_time: float | None = None,
+    u_before: Any = None,
 ) -> Fit:
     """Fits a contracting REN to measured inputs and outputs, in their own units.
 
-    It starts from a linear model and refines the free run by Levenberg–Marquardt, after Paduart et
-    al. (2010). Every iterate is certified. Ctrl-C returns the best model so far.
+    The plainest models race first: two lags and a dead time, from rest. A linear model, and then
+    one with neurons, must beat them by an information criterion and on later samples. Those refine
+    the free run by Levenberg–Marquardt, after Paduart et al. (2010), and every iterate is
+    certified. Ctrl-C returns the best model so far.
 
-    Gaps, spikes, stuck sensors, dead time, drift and feedback are found and allowed for. The fit's
-    notes say what was done. The last arguments are for when you know better.
+    Gaps, spikes, stuck sensors, dead time, drift and feedback are found and allowed for. The report
+    says what was chosen. The last arguments are for when you know better.
 
     Args:
         u: The inputs, of shape `(samples,)` or `(samples, channels)`, or a list of such records.
             A pandas object brings its names, and the times in its index. NaN marks a missing value.
         y: The outputs at the same samples, likewise.
-        state_units: The size of the state. By default it is chosen on held-out samples.
-        neurons: The number of neurons, chosen likewise. If neither size is given, the result is
+        state_units: The size of the state. By default it is chosen from the data.
+        neurons: The number of neurons, chosen likewise. If neither size is given, the result may be
             the mean of several fits, as one larger REN.
         guarantee: A `Lipschitz`, `Passive` or `IQC` for the model to meet, in the data's units.
         max_seconds: The time allowed. If it runs out, the result can depend on the machine.
@@ -66,13 +65,16 @@ def identify(
         feedback: Whether a controller or an operator moved the inputs in answer to the outputs.
             By default that is tested.
         noise_model: Whether to whiten the errors with a model of the disturbance. By default that
-            is done under feedback, and otherwise if it helps on held-out samples.
+            is done under feedback, and otherwise if it helps on later samples.
         drop_faults: Whether to leave out spikes, and samples at which a sensor is stuck.
         sample_time: In seconds, for arrays. A time index has to agree with it.
+        u_before: The inputs at which the plant rested before the log: one number, one for each
+            input, a dict by name, or a list of those for several records. By default, rest at the
+            first row's inputs is compared with a free first state.
 
     Returns:
-        A fit, with the Keras `model`, and the methods `simulate`, `predict`, `interval`,
-        `tracker`, `plot`, `refit`, `compact` and `save`. Print it for a report.
+        A fit, with the Keras `model`, and the methods `responses`, `simulate`, `predict`,
+        `interval`, `tracker`, `plot`, `refit`, `compact` and `save`. Print it for a report.
 
     Example:
 
@@ -85,7 +87,7 @@ def identify(
     budget = Budget(_arguments.positive("max_seconds", max_seconds))
     if sample_time is not None:
         sample_time = _arguments.positive("sample_time", sample_time)
-    log = Log.read(u, y, sample_time)
+    log = _options.with_rest(Log.read(u, y, sample_time), u_before)
     options = _options.Options(
         None if state_units is None else _arguments.integer("state_units", state_units),
         None if neurons is None else _arguments.integer("neurons", neurons, 0),
@@ -97,70 +99,36 @@ def identify(
         _arguments.flag("drop_faults", drop_faults),
     )
     _options.require_consistent(options, log)
-    return _fitted(log, options, means_of(budget, n_jobs, seed, verbose))
+    return Fit(**vars(fitted(log, options, means_of(budget, n_jobs, seed, verbose))))
 
 
-def _fitted(log: Log, options: _options.Options, means: Means, start: Fit | None = None) -> Fit:
-    earlier, basis = None, start._basis if start else None
-    if start is not None and basis is not None:
-        structure = tuple(taps_of(start.model)), basis.feedthrough, start._scalings
-        earlier = Earlier(*structure, basis.members, basis.linear)
-    study = Study(log, options, means, earlier)
-    with single_threaded_algebra:
-        try:
-            study.run()
-        except KeyboardInterrupt:
-            means.budget.cancelled.set()
-        if (found := study.results()) is None:
-            raise KeyboardInterrupt
-        return assemble(*found, options, means.budget, start if basis else None)
+def load_fit(path: str | os.PathLike) -> Fit:
+    """Opens a fit that `fit.save` wrote, on any backend. Its certificates are rechecked.
 
+    Args:
+        path: The file.
 
-def refitted(fit: Fit, u: Any, y: Any, means: Means) -> Fit:
-    log = Log.read(u, y, fit.sample_time, (fit.input_names, fit.output_names))
-    log = dataclasses.replace(
-        log,
-        input_names=fit.input_names or log.input_names,
-        output_names=fit.output_names or log.output_names,
-    )
-    if (len(log.outputs), len(log.inputs)) != fit.linear[3].shape:
-        expected = "as many as were fitted, {1} and {0}".format(*fit.linear[3].shape)
-        raise _arguments.refuse(
-            "channels of u and y", (len(log.inputs), len(log.outputs)), expected
-        )
-    if fit._basis is not None:
-        options = fit._basis.options
-    else:  # An earlier release pickled it, and kept only the guarantee, in its scaled form.
-        guarantee, (of_u, of_y) = fit.model.get_layer("ren").cell.guarantee, fit._scalings
-        guarantee = guarantee and guarantee._rescaled(float(of_y.scale[0] / of_u.scale[0]))
-        options = _options.Options(
-            None, None, guarantee, (None,) * len(log.inputs), None, None, None, True
-        )
-    _options.require_consistent(options, log)
+    Raises:
+        ValueError: If the file is damaged, holds no fit, or comes from a newer release.
+
+    Example:
+
+    >>> keras_robust.load_fit("missing.keras")
+    Traceback (most recent call last):
+    FileNotFoundError: [Errno 2] No such file or directory: 'missing.keras'
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise _arguments.refuse("path", path, "a path")
+    content = Path(path).read_bytes()
     try:
-        return _fitted(log, options, means, fit)
-    except OtherStructure:
-        fresh = _fitted(log, options, means)
-    note = (
-        "The new log shows another dead time than the fit had, or feedback where it had none. So "
-        "this fit was made afresh."
-    )
-    return dataclasses.replace(fresh, notes=(*fresh.notes, note))
-
-
-def means_of(budget: Budget, n_jobs: Any, seed: Any, verbose: bool | int) -> Means:
-    is_count = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool) and n_jobs != 0
-    if n_jobs is not None and not is_count:
-        raise _arguments.refuse("n_jobs", n_jobs, "None, a positive integer, or -1 for every core")
-    seed = _arguments.integer("seed", seed, 0)
-    if not kernel.is_installed():
-        raise ImportError(
-            "`identify` needs Numba, which comes with the extra of each backend, such as "
-            f"`keras_robust[{keras.backend.backend()}]`."
-        )
-
-    def say(message: str) -> None:
-        if verbose:
-            print(f"{budget.elapsed:4.0f} s  {message}", flush=True)
-
-    return Means(budget, Workers(n_jobs and int(n_jobs)), seed, say)
+        fit = Fit(**vars(_storage.from_bytes(content)))
+        if not verify(fit):
+            raise _storage.Unreadable("its weights fail their certificate")
+    except _storage.Unreadable as reason:
+        raise ValueError(f"Cannot load {os.fspath(path)}: {reason}.") from None
+    except Exception as error:  # Each library in between has errors of its own.
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
+        raise ValueError(
+            f"Cannot load {os.fspath(path)}: it is damaged, or is not a saved fit ({cause})."
+        ) from error
+    return fit

@@ -8,7 +8,7 @@ import numpy as np
 from keras_robust import _arguments
 from keras_robust.families._guarantees import Lipschitz
 from keras_robust.families._supply import Guarantee
-from keras_robust.identification.cleaning._log import Log
+from keras_robust.identification.grid._log import Log, Names
 
 LEAST_SAMPLES = 100
 
@@ -29,6 +29,10 @@ class Options(NamedTuple):
     def allows_delay(self) -> bool:
         """A shift keeps contraction and a gain, but no other guarantee."""
         return isinstance(self.guarantee, Lipschitz | None)
+
+    @property
+    def given_delays(self) -> tuple[int | None, ...]:
+        return self.delays if self.allows_delay else (0,) * len(self.delays)
 
     @property
     def needs_feedthrough(self) -> bool:
@@ -56,6 +60,43 @@ def checked_delays(delay: Any, log: Log) -> tuple[int | None, ...]:
     return delays
 
 
+def checked_inputs(name: str, value: Any, names: Names, count: int) -> np.ndarray:
+    """A value for each input, from one number, a number for each, or a dict or Series by name."""
+    each = value
+    if hasattr(value, "keys") and (names or isinstance(value, Mapping)):
+        given = {str(key): value[key] for key in value.keys()}  # noqa: SIM118
+        if not names or not {*names} <= {*given}:
+            raise _arguments.refuse(
+                name, value, f"keyed by all the inputs' names, {list(names or ())}"
+            )
+        each = [given[key] for key in names]
+    array = np.asarray(each)
+    if (
+        array.dtype.kind not in "biuf"
+        or array.shape not in ((), (count,))
+        or not np.isfinite(array).all()
+    ):
+        raise _arguments.refuse(name, value, f"one finite number, or {count} of them")
+    return np.broadcast_to(array, count).astype("float64")
+
+
+def with_rest(log: Log, u_before: Any) -> Log:
+    if u_before is None:
+        return log
+    records, count = len(log.runs), len(log.inputs)
+    each = [u_before] * records
+    if isinstance(u_before, list | tuple | np.ndarray) and np.ndim(np.array(u_before, object)):
+        is_nested = any(hasattr(item, "__len__") for item in u_before)
+        each = [*u_before] if is_nested or count == 1 < len(u_before) else each
+    if len(each) != records:
+        expected = (
+            f"a value for each of the {count} inputs, or that for each of the {records} records"
+        )
+        raise _arguments.refuse("u_before", u_before, expected)
+    rows = [checked_inputs("u_before", one, log.input_names, count) for one in each]
+    return log.after_rest(np.array(rows))
+
+
 def require_consistent(options: Options, log: Log) -> None:
     require_enough("u", log.inputs, [run.u for run in log.runs])
     require_enough("y", log.outputs, [run.y for run in log.runs])
@@ -72,19 +113,26 @@ def require_consistent(options: Options, log: Log) -> None:
 
 
 def require_enough(
-    name: str, labels: list[str], records: list[np.ndarray], where: str = ""
+    name: str,
+    labels: list[str],
+    records: list[np.ndarray],
+    where: str = "",
+    least: int = LEAST_SAMPLES,
 ) -> None:
     """Refuses a channel from which nothing can be learned."""
     joined = np.vstack(records) if records else np.zeros((0, len(labels)))
     for channel, values in enumerate(joined.T):
         known, label = values[~np.isnan(values)], "channel " + labels[channel].partition(" ")[2]
-        if len(known) < LEAST_SAMPLES:
+        if len(known) < least:
             raise ValueError(
-                f"Too few samples: expected at least {LEAST_SAMPLES} in each channel of `{name}`"
+                f"Too few samples: expected at least {least} in each channel of `{name}`"
                 f"{where}. Received: {len(known)} in {label}, with {name}.shape={joined.shape}"
             )
         if np.ptp(known) <= 1e-12 * abs(known).max():
+            advice = ". If it stepped to that value as the log began, pass `u_before`" * (
+                name == "u"
+            )
             raise ValueError(
                 f"Expected each channel of `{name}` to vary{where}; nothing can be learned from a "
-                f"constant one, so leave it out. Received: {label} is always {known[0]}"
+                f"constant one, so leave it out{advice}. Received: {label} is always {known[0]}"
             )

@@ -169,7 +169,7 @@ def with_neurons(
     linear: ProvenREN,
     states: np.ndarray,
     sizes: tuple[int, int],
-    input_spread: np.ndarray,
+    data: Data,
     guarantee: Guarantee | None,
     rng: np.random.Generator,
     feedthrough: bool = True,
@@ -179,7 +179,7 @@ def with_neurons(
     Args:
         linear, states: A linear model, and its states along the data.
         sizes: The states and neurons to end with.
-        input_spread, guarantee, rng: Each input's deviation, the guarantee, and the generator.
+        data, guarantee, rng: The samples, the guarantee, and the generator.
         feedthrough: Whether the input may reach the output within a step.
 
     Returns:
@@ -194,7 +194,7 @@ def with_neurons(
     def reading(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
         """Weights on some states and on the inputs, which give unit variance."""
         weights = rng.normal(size=(rows, columns + nu)) / np.sqrt(columns + nu)
-        return weights[:, :columns], weights[:, columns:] / input_spread
+        return weights[:, :columns], weights[:, columns:] / data.input_spread
 
     # Each new state is a lag of a mix of the old signals, no slower than the old states are.
     slowest = min(max(abs(np.linalg.eigvals(m["A"]))), 0.98)
@@ -204,10 +204,11 @@ def with_neurons(
     B, C = np.vstack([T @ m["B2"], from_u]), np.pad(m["C2"] @ back, [(0, 0), (0, nx - old)])
     wider = linear_ren(LinearSystem(A, B, C, m["D22"]), guarantee)
     C1, D12 = (_NEURON_SPREAD * weights for weights in reading(nv, nx))
-    bx = np.pad(T @ (m["bx"] + m["A"] @ mean - mean), (0, nx - old))
+    usual = np.vstack([record.u for record in data.records]).mean(axis=0)
+    bx = np.concatenate([T @ (m["bx"] + m["A"] @ mean - mean), -from_u @ usual])
     blocks = wider.blocks() | {"bx": bx, "by": m["by"] + m["C2"] @ mean, "C1": C1, "D12": D12}
     blocks |= {"B1": np.zeros((nx, nv)), "D21": np.zeros((ny, nv)), "D11": np.zeros((nv, nv))}
-    G = _ren_arrays.joined(blocks | {"bv": _NEURON_SPREAD * rng.normal(size=nv)})
+    G = _ren_arrays.joined(blocks | {"bv": _NEURON_SPREAD * rng.normal(size=nv) - D12 @ usual})
     G *= free_entries((nu, nx, nv, ny), feedthrough)
     supply = built_supply(guarantee, nu, ny)
     for multiplier in np.geomspace(1, 1e-15, 50) * spectral_norm(wider.P):

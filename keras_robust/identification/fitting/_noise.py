@@ -15,6 +15,8 @@ import scipy.sparse
 MOST_LAGS = 8
 _REACH = 250  # Errors further back are forgotten, so few rows of the Jacobian are held at a time.
 _SLOWEST = 0.9995
+_FEWEST_WINDOWS = 20
+_PREDICTABLE = 0.75  # Errors are coloured if their own past leaves less than this much of them.
 
 
 class Disturbance(NamedTuple):
@@ -35,7 +37,7 @@ class Disturbance(NamedTuple):
         if not counts[0]:
             return cls(np.ones(1), 1.0)
         # Longer windows are rarer where samples are missing.
-        most = int(np.sum(counts[1:] >= max(counts[0] / 4, 50)))
+        most = int(np.sum(counts[1:] >= max(counts[0] / 4, _FEWEST_WINDOWS)))
         windows = windows[is_whole[:, most], : most + 1]
         gram = windows.T @ windows / len(windows)
         gram += (1e-10 * gram[0, 0] + 1e-30) * np.eye(len(gram))
@@ -142,7 +144,7 @@ class _Whitening(Weighting):
         self._matrix = scipy.sparse.csr_array((values, tuple(places)), (weights.size,) * 2)
 
     def __call__(self, errors: np.ndarray) -> np.ndarray:
-        return (self._matrix @ errors.ravel()).reshape(errors.shape)
+        return (self._matrix @ errors.reshape(self.weights.size, -1)).reshape(errors.shape)
 
     def there_and_back(self, errors: np.ndarray) -> np.ndarray:
         return (self._matrix.T @ self(errors).ravel()).reshape(errors.shape)
@@ -168,3 +170,24 @@ def disturbances_of(
         Disturbance.of([e[:, k] for e in errors], [w[:, k] > 0 for w in weights])
         for k in range(errors[0].shape[1])
     ]
+
+
+def is_coloured(errors: list[np.ndarray], weights: list[np.ndarray], least: np.ndarray) -> bool:
+    """Whether some output's errors are larger than `least`, and follow from their own past."""
+    sizes = np.ma.array(np.vstack(errors), mask=np.vstack(weights) == 0).std(axis=0)
+    surprises = np.array([found.deviation for found in disturbances_of(errors, weights)])
+    return bool(np.any((sizes > least) & (surprises < _PREDICTABLE * sizes)))
+
+
+def correlation_time(errors: np.ndarray) -> float:
+    """How many of these errors count as one independent sample, in finding their mean."""
+    if not np.any(errors):
+        return 1.0
+    found = Disturbance.of([errors], [np.ones(len(errors), bool)])
+    time = (found.deviation / found.filter.sum()) ** 2 / np.mean(errors**2)
+    return float(np.clip(time, 1, len(errors)))
+
+
+def long_run_variance(errors: np.ndarray) -> float:
+    """The variance of white noise that would leave a mean as uncertain as these errors do."""
+    return float(errors @ errors / max(len(errors), 1) * correlation_time(errors)) + 1e-20

@@ -24,13 +24,17 @@ class Scaling(NamedTuple):
         return self.offset + self.scale * scaled
 
 
-def scaling_of(records: Sequence[np.ndarray], is_shared: bool) -> Scaling:
-    """To zero mean and unit variance. A shared scale keeps the geometry that a guarantee needs."""
-    joined = np.vstack(records)
-    deviation = np.nanstd(joined, axis=0)
+def spread_of(inputs: np.ndarray) -> np.ndarray:
+    """Each column's deviation, unless that says little of its range, as after one early step."""
+    spread = np.maximum(inputs.std(axis=0), np.ptp(inputs, axis=0) / 10)
+    return np.where(spread > 0, spread, 1.0)
+
+
+def scaling_of(signal: np.ndarray, deviation: np.ndarray, is_shared: bool) -> Scaling:
+    """To zero mean and unit deviation. A shared scale keeps the geometry that a guarantee needs."""
     if is_shared:
         deviation = np.full_like(deviation, np.exp(np.mean(np.log(deviation))))
-    return Scaling(np.nanmean(joined, axis=0), deviation)
+    return Scaling(np.nanmean(signal, axis=0), deviation)
 
 
 def lead_of(length: int) -> int:
@@ -43,6 +47,7 @@ class Record(NamedTuple):
     y: np.ndarray  # Zero where it is missing.
     trust: np.ndarray  # For each output: 0 if it is missing, and below 1 after a guessed input.
     folds: np.ndarray  # For each sample, the fold that holds it out, or −1.
+    at_rest: bool  # Whether its first state is the equilibrium of its first input, or else free.
 
     @property
     def known(self) -> np.ndarray:
@@ -58,7 +63,9 @@ class Data:
     output_spread: np.ndarray
 
     @classmethod
-    def of(cls, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> "Data":
+    def of(
+        cls, inputs: list[np.ndarray], outputs: list[np.ndarray], at_rest: Sequence[bool] = ()
+    ) -> "Data":
         leads = [lead_of(len(u)) for u in inputs]
         # Blocks are counted in measured samples, so that no fold falls wholly in a gap.
         counted = [
@@ -67,12 +74,13 @@ class Data:
         ]
         total, before, records = sum(map(np.sum, counted)), 0, []
         block = min(-(-total // (2 * FOLDS)), _LONGEST_BLOCK)
-        for u, y, counts in zip(inputs, outputs, counted, strict=True):
+        rests = at_rest or [False] * len(inputs)
+        for u, y, counts, rest in zip(inputs, outputs, counted, rests, strict=True):
             folds = np.where(counts, (before + np.cumsum(counts) - 1) // block % FOLDS, -1)
             trust = np.where(np.isnan(y), 0.0, 1.0)
-            records.append(Record(np.ascontiguousarray(u), np.nan_to_num(y), trust, folds))
+            records.append(Record(np.ascontiguousarray(u), np.nan_to_num(y), trust, folds, rest))
             before += counts.sum()
-        return cls(records, np.vstack(inputs).std(axis=0), np.nanstd(np.vstack(outputs), axis=0))
+        return cls(records, spread_of(np.vstack(inputs)), np.nanstd(np.vstack(outputs), axis=0))
 
     def __len__(self) -> int:
         return sum(len(record.u) for record in self.records)
@@ -84,7 +92,8 @@ class Data:
             if count > 0:
                 measured = np.cumsum(record.known.any(axis=1))
                 end = np.searchsorted(measured, count) + 1
-                records.append(Record(*(part[:end] for part in record)))
+                u, y, trust, folds = (part[:end] for part in record[:4])
+                records.append(Record(u, y, trust, folds, record.at_rest))
                 count -= measured[-1]
         return dataclasses.replace(self, records=records)
 

@@ -17,10 +17,11 @@ from keras_robust.dynamics._sensitivities import Simulator
 from keras_robust.families._supply import Matrices
 from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification.fitting._barrier import Barrier, Centred
+from keras_robust.identification.fitting._equilibrium import resting_slopes, resting_state
 from keras_robust.identification.fitting._first_state import StatePrior
 from keras_robust.identification.fitting._linear_start import free_entries
-from keras_robust.identification.fitting._noise import Weighting, disturbances_of
-from keras_robust.identification.fitting._records import FOLDS, Data, lead_of
+from keras_robust.identification.fitting._noise import Weighting, disturbances_of, long_run_variance
+from keras_robust.identification.fitting._records import FOLDS, Data, Record, lead_of
 from keras_robust.identification.fitting._workers import Deadline
 
 ACTIVATION = "tanh"
@@ -51,6 +52,12 @@ class Iterate(NamedTuple):
     errors: list[np.ndarray]  # Of the free run of each record.
     signals: list[np.ndarray]
 
+    @property
+    def states(self) -> np.ndarray:
+        """Along all the records."""
+        nu, nx, _, _ = self.model.sizes
+        return np.vstack([z[:, 1 + nu : 1 + nu + nx] for z in self.signals])
+
 
 class Refinement:
     """One model being fitted to all but one fold. `best` is its best iterate on that fold.
@@ -72,7 +79,7 @@ class Refinement:
     ) -> None:
         self.fold, self.sizes, self.whitens = fold, model.sizes[1:3], whitens
         self._simulator = simulator_of(model)
-        self._free = free_entries(model.sizes, feedthrough)
+        self.free = free_entries(model.sizes, feedthrough)
         self._barrier = Barrier(model, supply)
         self._damping, self._caution = 0.0, 1.0
         self.steps = self.useful_steps = 0  # The latter led to the last real gain on the fold.
@@ -116,16 +123,23 @@ class Refinement:
         """A copy that goes on from the best iterate, on all of data that begins with the old."""
         fit = copy.copy(self)
         fit._unseen = self.unseen_errors
-        fit._use(data, Centred(self.best.model, self.best.barrier), self.best.starts, FOLDS)
+        starts = [*self.best.starts, *self._likeliest_starts(data.records[len(self.best.starts) :])]
+        fit._use(data, Centred(self.best.model, self.best.barrier), np.array(starts), FOLDS)
         return fit
+
+    def _likeliest_starts(self, records: list[Record]) -> list[np.ndarray]:
+        """As the first few outputs of each record tell them."""
+        prior, G, starts = StatePrior.of(self.best.states), self.best.model.G, []
+        for record in records:
+            lead = max(lead_of(len(record.u)), 1)
+            weights = record.trust[:lead] / self.data.output_spread / _TYPICAL_ERROR
+            given = record.u[:lead], record.y[:lead], weights
+            starts.append(prior.likeliest(self._simulator, G, *given))
+        return starts
 
     def with_likeliest_starts(self) -> "Refinement":
         """For a model that is already good, but whose first states are not yet known."""
-        prior, G, starts = StatePrior.of(self.states), self.best.model.G, []
-        for record, weights in zip(self.data.records, self.data.weights(FOLDS), strict=True):
-            lead = max(lead_of(len(record.u)), 1)
-            given = record.u[:lead], record.y[:lead], weights[:lead] / _TYPICAL_ERROR
-            starts.append(prior.likeliest(self._simulator, G, *given))
+        starts = self._likeliest_starts(self.data.records)
         self._use(
             self.data, Centred(self.best.model, self.best.barrier), np.array(starts), self.fold
         )
@@ -141,8 +155,10 @@ class Refinement:
         return score, squares / np.maximum(weights.sum(0), 1e-300)
 
     def _evaluate(self, centred: Centred, starts: np.ndarray) -> Iterate:
-        errors, signals = [], []
+        errors, signals, starts = [], [], starts.copy()
         for record, start in zip(self.data.records, starts, strict=True):
+            if record.at_rest:
+                start[:] = resting_state(centred.model, record.u[0])
             y, z = self._simulator.run(centred.model.G, record.u, start)
             errors.append(y - record.y)
             signals.append(z)
@@ -173,12 +189,6 @@ class Refinement:
         return self._unseen or self.best.errors
 
     @property
-    def states(self) -> np.ndarray:
-        """The best iterate's, along all the records."""
-        first = 1 + len(self.data.input_spread)
-        return np.vstack([z[:, first : first + self.sizes[0]] for z in self.best.signals])
-
-    @property
     def restart_cost(self) -> float:
         """How much the squared relative error rises if the state comes from a few leading outputs.
 
@@ -189,7 +199,7 @@ class Refinement:
         return self._judge()[1]
 
     def _restart(self, overall: float) -> float:
-        prior, G, records = StatePrior.of(self.states), self.best.model.G, self.data.records
+        prior, G, records = StatePrior.of(self.best.states), self.best.model.G, self.data.records
         weights, deviation = self.data.weights(FOLDS), max(overall, 1e-6)
         edges, rise, count = np.cumsum([0, *(len(record.u) for record in records)]), 0.0, 0
         for place in np.arange(_RESTARTS) * edges[-1] // _RESTARTS:
@@ -219,17 +229,26 @@ class Refinement:
         correlation = covariance / (covariance[0] + 1e-300)
         return 2 * np.sum(correlation**2) - 1
 
+    def _start_slopes(self, record: int) -> np.ndarray:
+        """How the first state of a record that begins at rest follows from G's free entries."""
+        slopes = resting_slopes(self._now.model, self._now.signals[record][0])
+        return slopes[-self.sizes[0] :, self.free]
+
     def _normal_matrix(self) -> np.ndarray:
         """SᵀS, for the Jacobian S of the weighted errors. Only a few rows of S exist at a time."""
-        count, nx = self._free.sum(), self.sizes[0]
-        given = np.arange(self._free.shape[1]) < self._simulator.row_lengths()[:, None]
-        wanted = np.concatenate([self._free[given], np.ones(nx, bool)])
+        count, nx = self.free.sum(), self.sizes[0]
+        given = np.arange(self.free.shape[1]) < self._simulator.row_lengths()[:, None]
+        wanted = np.concatenate([self.free[given], np.ones(nx, bool)])
         normal = np.zeros((count + self._now.starts.size,) * 2)
         for k, (z, weighting) in enumerate(zip(self._now.signals, self._fitted, strict=True)):
             gram = np.zeros((len(wanted),) * 2)
             for S in weighting.of_jacobian(self._simulator.jacobian(self._now.model.G, z)):
                 gram += S.T @ S
             gram = gram if wanted.all() else gram[wanted][:, wanted]
+            if self.data.records[k].at_rest:
+                chain = np.vstack([np.eye(count), self._start_slopes(k)])
+                normal[:count, :count] += chain.T @ gram @ chain
+                continue
             own = slice(count + k * nx, count + (k + 1) * nx)
             normal[:count, :count] += gram[:count, :count]
             normal[own, :count], normal[:count, own] = gram[count:, :count], gram[:count, count:]
@@ -242,17 +261,41 @@ class Refinement:
         of_G, of_starts = zip(
             *(self._simulator.pullback(G, z, w.there_and_back(e)) for z, e, w in runs), strict=True
         )
-        return np.concatenate([np.sum(of_G, axis=0)[self._free], *of_starts])
+        of_weights = np.sum(of_G, axis=0)[self.free]
+        for k, record in enumerate(self.data.records):
+            if record.at_rest:
+                of_weights += of_starts[k] @ self._start_slopes(k)
+                of_starts[k][:] = 0
+        return np.concatenate([of_weights, *of_starts])
+
+    def information(self) -> np.ndarray:
+        """SᵀS at the best iterate, over the long-run variance of each output's errors."""
+        fit = copy.copy(self)
+        fit._now = self.best
+        errors = np.vstack([w(e) for e, w in zip(self.best.errors, self._fitted, strict=True)])
+        variances = np.array([long_run_variance(e[e != 0]) for e in errors.T])
+        if self.whitens:  # Whitening has already made the outputs alike.
+            return fit._normal_matrix() / variances.mean()
+        fit._fitted = [Weighting(w.weights / np.sqrt(variances)) for w in self._fitted]
+        return fit._normal_matrix()
+
+    @property
+    def parameters(self) -> float:
+        """How many directions the data decide rather than the prior, as in MacKay (1992)."""
+        prior = np.concatenate([self._precision[self.free], np.ones(self.best.starts.size)])
+        scales = _PRIOR_SPREAD / np.sqrt(prior)
+        values = np.maximum(np.linalg.eigvalsh(self.information() * np.outer(scales, scales)), 0)
+        return float(np.sum(values / (1 + values)))
 
     def _moved(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        G, count = self._now.model.G.copy(), self._free.sum()
-        G[self._free] += step[:count]
+        G, count = self._now.model.G.copy(), self.free.sum()
+        G[self.free] += step[:count]
         return G, self._now.starts + step[count:].reshape(self._now.starts.shape)
 
     @np.errstate(all="ignore")
     def _iterate(self) -> bool:
         """Takes one step. Says whether any lowered the cost."""
-        now, count = self._now, self._free.sum()
+        now, count = self._now, self.free.sum()
         # The prior and the barrier fade as the errors shrink and whiten.
         noise = self._mean_square(now, self._fitted) * self.correlation_time()
         prior = (self.sizes[1] > 0) * noise * self._precision / _PRIOR_SPREAD**2
@@ -264,13 +307,13 @@ class Refinement:
 
         normal, gradient = self._normal_matrix(), self._pull(now.errors)
         try:
-            slope, curvature = self._barrier.derivatives(now.model, self._free)
+            slope, curvature = self._barrier.derivatives(now.model, self.free)
         except np.linalg.LinAlgError:  # It is too near the wall for another step.
             return False
-        gradient[:count] += (prior * (now.model.G - self._centre))[self._free] + pressure * slope
+        gradient[:count] += (prior * (now.model.G - self._centre))[self.free] + pressure * slope
         hessian = normal.copy()
-        hessian[:count, :count] += np.diag(prior[self._free]) + self._caution * pressure * curvature
-        metric = np.concatenate([self._precision[self._free], np.ones(now.starts.size)])
+        hessian[:count, :count] += np.diag(prior[self.free]) + self._caution * pressure * curvature
+        metric = np.concatenate([self._precision[self.free], np.ones(now.starts.size)])
         self._damping = self._damping or 1e-3 * np.mean(np.diag(normal) / metric)
         for _ in range(20):
             with contextlib.suppress(np.linalg.LinAlgError, ValueError):  # It went out of range.

@@ -36,7 +36,7 @@ _MOST_AVERAGED = 200  # States and neurons, with those of other sizes.
 _OUTLIER = 1.3  # A fit is left out if its error is this many times the lower quartile.
 _SLACK = 0.02  # On a short record, it may exceed that quartile by this share of the deviation.
 _PILOT_NEURONS, _PILOT_STEPS = 6, 15
-_IMITATING_TURNS = 8
+_IMITATING_TURNS, _REHEARSALS = 8, 4
 _WHITENED_RESOLUTION = 0.2
 
 
@@ -59,7 +59,7 @@ class Results(NamedTuple):
 class Search:
     """Its results can be read at any time, even after `run` is interrupted."""
 
-    _final_steps = 4, 40  # The fewest and the most, on all the samples.
+    final_steps = 4, 40  # The fewest and the most, on all the samples.
 
     def __init__(self, problem: Problem, means: Means) -> None:
         self.problem, self._means = problem, means
@@ -70,6 +70,7 @@ class Search:
         self._entries: list[tuple[Recipe, list[Refinement]]] = []
         self._raced: list[tuple[Recipe, list[Refinement]]] = []
         self._others: list[Refinement] = []  # Fits of other sizes that may join the average.
+        self._unfinished: list[Refinement] = []  # The winners, before they saw all the samples.
         self._errors: dict[int, dict[int, float]] = {}  # By the highest order, and by order.
         self._pilot: Refinement | None = None
         # Whitened errors are mostly noise, so a smaller gain in them is worth as much.
@@ -148,8 +149,8 @@ class Search:
             recipes.append(Recipe(order, size, count if neurons is None else neurons))
         return recipes
 
-    def _racing_folds(self, samples: int = 6000) -> range:
-        return range(int(np.clip(samples // self._samples, 1, FOLDS)))
+    def _racing_folds(self) -> range:
+        return range(int(np.clip(6000 // self._samples, 1, FOLDS)))
 
     def _pilot_recipe(self, states: int | None) -> Recipe:
         return self._recipes(states, _PILOT_NEURONS)[1]
@@ -163,22 +164,28 @@ class Search:
         return fit
 
     def pilot(self, states: int | None) -> Refinement:
-        """One quick fit to all the samples, whose errors show what is wrong with them."""
+        """One quick fit to the samples of the race, whose errors show what is wrong with them."""
         if self._pilot is None:
-            fit, steps = self._pilot_start(states), min(_PILOT_STEPS, self._final_steps[1])
+            self._budget = self._means.budget.rest()
+            fit, steps = self._pilot_start(states), min(_PILOT_STEPS, self.final_steps[1])
             self._pilot = fit.finished(self._few.data, self._budget.deadline(0.2), steps)
-            if len(self.problem.data) > self._samples:
-                # Later records still need their first states.
-                steps = 3 * (len(self.problem.data.records) > len(self._few.data.records))
-                deadline = self._budget.deadline(0.2)
-                self._pilot = self._pilot.finished(self.problem.data, deadline, steps)
         return self._pilot
 
-    def trial(self, states: int | None) -> list[Refinement]:
-        """A quick fit for each of some folds, by which to compare one problem with another."""
-        recipe = self._pilot_recipe(states)
-        wanted = [(fold, recipe) for fold in self._racing_folds(12_000)]
-        return [*self._start(wanted, _PILOT_STEPS, 0.25)]
+    def rehearsal(self, search: "Search") -> list[Refinement]:
+        """Fits like the winners of that search, to this one's samples alone. The best is first."""
+        if search is self:
+            return _without_outliers(self._unfinished, _OUTLIER)
+        self._budget, (recipe, _) = self._means.budget.rest(), search._entries[0]
+        deadline, steps = self._budget.deadline(0.9), search._steps_to_finish()
+        tasks = [
+            functools.partial(fit.finished, self._few.data, deadline, steps)
+            for fit in self._rehearsed(recipe)
+        ]
+        return _without_outliers([*self._means.workers.run(tasks)], 2 * _OUTLIER)
+
+    def _rehearsed(self, recipe: Recipe) -> list[Refinement]:
+        wanted = [(fold, recipe) for fold in range(_REHEARSALS)]
+        return [*self._start(wanted, sum(_ROUNDS), 0.6)]
 
     def _rank(self) -> None:
         """By held-out error. A larger model has to earn its size, more so if the folds disagree."""
@@ -245,7 +252,9 @@ class Search:
         error, (states, neurons) = _error(fits), fits[0].sizes
         self._means.say(f"{what}: {states} states, {neurons} neurons, held-out error {error:.3%}")
 
-    def run(self, states: int | None, neurons: int | None) -> None:
+    def run(self, states: int | None, neurons: int | None, share: float) -> None:
+        """Within that share of the time that is left."""
+        self._budget = self._means.budget.rest(share)
         recipes = self._recipes(states, neurons)
         linear = self.linear_start(states)
         self._means.say(f"linear model of order {linear.sizes[0]}: error {overall(linear):.3%}")
@@ -253,9 +262,6 @@ class Search:
             recipes = recipes[1:2]
         elif states is not None and neurons is not None:
             recipes = list(dict.fromkeys(recipes))
-        elif neurons is None and self.problem.whitens:
-            # Beside a large disturbance, neurons may only fit the noise.
-            recipes[4] = recipes[1]._replace(neurons=0)
         self._race(recipes)
         if self._samples >= _GROWS_FROM:
             self._grow(states, neurons)
@@ -282,7 +288,7 @@ class Search:
         """A short record cannot tell some sizes apart, so the average should not rest on one."""
         [(winner, winners)], found = self._entries, []
         for recipe, fits in self._raced:
-            if fits is winners or recipe.units > 2 * winner.units or not winner.neurons:
+            if fits is winners or recipe.units > 2 * winner.units:
                 continue
             behind = np.log([held_out(a) + 1e-9 for a in fits]) - np.log(
                 [held_out(b) + 1e-9 for b in winners]
@@ -312,12 +318,15 @@ class Search:
                     members.append(fit)
                     self._show(f"fit {len(members)}", [fit])
 
+    def _steps_to_finish(self) -> int:
+        """Where held-out errors soon stopped falling, many more steps would only fit the noise."""
+        useful = np.median([fit.useful_steps for fit in self._entries[0][1]])
+        return int(np.clip(2 * useful, *self.final_steps))
+
     def _finish(self) -> None:
         [(_, members)], workers = self._entries, self._means.workers
         finalists = _without_outliers(members + self._others, 2 * _OUTLIER)[:_MOST_MEMBERS]
-        # Where held-out errors soon stopped falling, many more steps would only fit the noise.
-        useful = np.median([fit.useful_steps for fit in members])
-        steps = int(np.clip(2 * useful, *self._final_steps))
+        self._unfinished, steps = list(members), self._steps_to_finish()
         waves, tasks = math.ceil(len(finalists) / workers.count), []
         for k, fit in enumerate(finalists):
             deadline = self._budget.deadline(0.7 + 0.25 * (k // workers.count + 1) / waves)
@@ -333,9 +342,7 @@ class Search:
             return None
         if not self._entries:
             best = min(self._linear.values(), key=lambda fit: fit.score)
-            return Results(
-                [self._pilot or best.extended(self.problem.data)], [best], [best], _unseen([best])
-            )
+            return Results([self._pilot or best], [best], [best], _unseen([best]))
         self._rank()
         recipe, fits = self._entries[0]
         finished = [fit for fit in fits + self._others if fit.is_finished]

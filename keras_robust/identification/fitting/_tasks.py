@@ -78,12 +78,12 @@ class Problem:
         deadline: Deadline,
     ) -> Refinement | None:
         """The linear model with neurons added, and refined. `None` if that cannot be proven."""
-        rng, spread = np.random.default_rng(seed), self.data.input_spread
+        rng = np.random.default_rng(seed)
         model, change = with_neurons(
             linear.best.model,
-            linear.states,
+            linear.best.states,
             recipe[1:],
-            spread,
+            self.data,
             self.guarantee,
             rng,
             self.feedthrough,

@@ -21,7 +21,7 @@ def _continued(problem: Problem, model: ProvenREN, fold: int, deadline: Deadline
 
 
 class WarmSearch(Search):
-    _final_steps = 2, 8
+    final_steps = 2, 8
 
     def __init__(
         self, members: list[ProvenREN], linear: ProvenREN, problem: Problem, means: Means
@@ -49,10 +49,11 @@ class WarmSearch(Search):
         model = self._members[0]
         return self._few.refinement(model, np.zeros((0, len(model.P))), 0).with_likeliest_starts()
 
-    def trial(self, states: int | None) -> list[Refinement]:
-        return self._continue(self._members[:1] * len(self._racing_folds(3000)), 0.25)
+    def _rehearsed(self, recipe: Recipe) -> list[Refinement]:
+        return self._continue(self._members[:2], 0.6)
 
-    def run(self, states: int | None, neurons: int | None) -> None:
+    def run(self, states: int | None, neurons: int | None, share: float) -> None:
+        self._budget = self._means.budget.rest(share)
         self.linear_start(states)
         count = max(len(self._members), FOLDS)
         fits = self._continue([self._members[k % len(self._members)] for k in range(count)], 0.7)

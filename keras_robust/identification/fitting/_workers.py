@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+_FINISHING = 1.0  # Seconds.
+
 
 class Deadline:
     """A time at which to stop. It travels to another machine as the seconds that are left."""
@@ -30,10 +32,16 @@ class Budget:
         self._began, self._seconds = time.monotonic(), seconds
         self.cancelled, self.ran_out = threading.Event(), threading.Event()
 
-    def rest(self) -> "Budget":
-        """What is left, as a budget whose shares start from now."""
+    def rest(self, share: float = 1.0) -> "Budget":
+        """That share of what is left, as a budget whose own shares start from now."""
         rest = copy.copy(self)
-        rest._began, rest._seconds = time.monotonic(), self._seconds - self.elapsed
+        rest._began, rest._seconds = time.monotonic(), share * (self._seconds - self.elapsed)
+        return rest
+
+    def for_fitting(self) -> "Budget":
+        """What is left, less the time to build and certify the Keras model afterward."""
+        rest = self.rest()
+        rest._seconds -= min(_FINISHING, rest._seconds / 3)
         return rest
 
     @property

@@ -6,11 +6,11 @@ import numpy as np
 import scipy.stats
 
 from keras_robust.families.recurrent._ren_arrays import ProvenREN
-from keras_robust.identification._start import Beginning, Priors
-from keras_robust.identification.cleaning._dead_time import Tap
 from keras_robust.identification.fitting._refinement import run_from_zero, simulator_of
 from keras_robust.identification.prediction._evidence import Evidence, Stretch
 from keras_robust.identification.prediction._predictor import Predictor
+from keras_robust.identification.prediction._start import Beginning, Priors
+from keras_robust.identification.proposing._dead_time import Tap
 
 _DRAWS = 32  # Of the first state.
 _DRIFT_LAG = 50

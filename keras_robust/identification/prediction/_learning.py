@@ -11,8 +11,8 @@ import scipy.linalg
 
 from keras_robust.certificates._linear import recursion_radius
 from keras_robust.families.recurrent._ren_arrays import ProvenREN
-from keras_robust.identification.cleaning._gaps import interpolated
 from keras_robust.identification.fitting._records import FOLDS
+from keras_robust.identification.grid._gaps import interpolated
 from keras_robust.identification.prediction._evidence import Evidence, Stretch, rms_error
 from keras_robust.identification.prediction._predictor import Predictor
 

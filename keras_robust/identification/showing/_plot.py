@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.signal
 
+from keras_robust.identification.showing._units import time_unit
+
 _LAGS = 40
 _MOST_POINTS = 20_000
 
@@ -57,25 +59,34 @@ def draw(shown: Shown) -> Any:
     except ImportError as error:
         raise ImportError("`plot` needs matplotlib: install `keras_robust[plot]`.") from error
     count, dt = len(shown.outputs), shown.sample_time or 1.0
-    unit, rate = ("s", "Hz") if shown.sample_time else ("samples", "cycles a sample")
-    figure = plt.figure(figsize=(11, 6.4 * count), layout="constrained")
-    grid = figure.add_gridspec(3 * count, 4, height_ratios=[2, 1, 1.7] * count)
+    rate = "Hz" if shown.sample_time else "cycles a sample"
+
+    def in_a_unit(samples: np.ndarray) -> tuple[np.ndarray, str]:
+        name, size = time_unit(dt * samples.max()) if shown.sample_time else ("samples", 1.0)
+        return dt * samples / size, name
+
+    heights = [2, 1, 1.7] * count + [0.9] * len(shown.inputs)
+    figure = plt.figure(figsize=(11, 1.36 * sum(heights)), layout="constrained")
+    grid = figure.add_gridspec(len(heights), 4, height_ratios=np.roll(heights, len(shown.inputs)))
+    lags, lag_unit = in_a_unit(np.arange(-_LAGS, _LAGS + 1))
+    since, step_unit = in_a_unit(np.arange(shown.steps.shape[1]))
     cycles = np.geomspace(max(0.1 / len(shown.steps[0]), 1e-5), 0.5, 200)
-    gains, lags = _gains(shown, cycles), np.arange(-_LAGS, _LAGS + 1)
+    gains = _gains(shown, cycles)
     thin, inputs = (
         slice(None, None, len(shown.y) // _MOST_POINTS + 1),
         [*map(_literal, shown.inputs)],
     )
     times, residuals = shown.times[thin], shown.y - shown.run
     for k, name in enumerate(map(_literal, shown.outputs)):
-        run = figure.add_subplot(grid[3 * k, :], ylabel=name)
+        top = len(inputs) + 3 * k
+        run = figure.add_subplot(grid[top, :], ylabel=name)
         low, high = (side[thin, k] for side in shown.band)
         run.fill_between(times, low, high, alpha=0.3, lw=0, label="95% band")
         run.plot(times, shown.y[thin, k], ".", color="0.3", markersize=2, label="Measured")
         run.plot(times, shown.run[thin, k], "C0", linewidth=1, label="Free run")
         run.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
         run.tick_params(labelbottom=False)
-        left = figure.add_subplot(grid[3 * k + 1, :], sharex=run, ylabel="Residual")
+        left = figure.add_subplot(grid[top + 1, :], sharex=run, ylabel="Residual")
         left.plot(times, residuals[thin, k], "C3", linewidth=0.7)
         left.set_xlabel(shown.time_label)
         for axes, values in ((run, np.r_[shown.y[:, k], shown.run[:, k]]), (left, residuals[:, k])):
@@ -84,13 +95,13 @@ def draw(shown: Shown) -> Any:
             left.xaxis.set_major_formatter(
                 matplotlib.dates.ConciseDateFormatter(left.xaxis.get_major_locator())
             )
-        own, cross, step, gain = (figure.add_subplot(grid[3 * k + 2, j]) for j in range(4))
+        own, cross, step, gain = (figure.add_subplot(grid[top + 2, j]) for j in range(4))
         errors = np.clip(residuals[:, k], *left.get_ylim())
-        own.plot(dt * lags[_LAGS:], _correlation(errors, errors)[_LAGS:], "C3")
+        own.plot(lags[_LAGS:], _correlation(errors, errors)[_LAGS:], "C3")
         for j, label in enumerate(inputs):
-            cross.plot(dt * lags, _correlation(errors, shown.u[:, j]), label=label)
+            cross.plot(lags, _correlation(errors, shown.u[:, j]), label=label)
             step.plot(
-                dt * np.arange(shown.steps.shape[1]),
+                since,
                 shown.steps[j, :, k],
                 label=f"{label} +{shown.step_sizes[j]:.3g}",
             )
@@ -98,10 +109,14 @@ def draw(shown: Shown) -> Any:
         limit = 2 / np.sqrt(max(np.isfinite(errors).sum(), 1))
         for axes, title in ((own, "Residual with itself"), (cross, "Residual with inputs")):
             axes.axhspan(-limit, limit, color="0.85")
-            axes.set(title=title, xlabel=f"Lag ({unit})", ylabel="Correlation")
-        step.set(title="Step response", xlabel=f"Time ({unit})", ylabel="Change")
+            axes.set(title=title, xlabel=f"Lag ({lag_unit})", ylabel="Correlation")
+        step.set(title="Step response", xlabel=f"Time ({step_unit})", ylabel="Change")
         gain.set(title="Frequency response", xlabel=f"Frequency ({rate})", ylabel="Gain")
         step.legend(fontsize="small")
+    for j, label in enumerate(inputs):
+        given = figure.add_subplot(grid[j, :], sharex=run, ylabel=label)
+        given.plot(times, shown.u[thin, j], f"C{j}", linewidth=1, drawstyle="steps-post")
+        given.tick_params(labelbottom=False)
     for axes in figure.axes:
         axes.grid(alpha=0.3)
     return figure

@@ -1,13 +1,16 @@
 """A fit's report, as tables and lines of text."""
 
 import html
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from keras_robust.identification._model import taps_of
-from keras_robust.identification.cleaning._log import Names
+import numpy as np
 
-if TYPE_CHECKING:
-    from keras_robust.identification._fit import Fit
+from keras_robust.identification.grid._log import Names
+from keras_robust.identification.result._findings import Findings, Judgement
+from keras_robust.identification.result._model import current_ren, taps_of
+from keras_robust.identification.result._notes import NO_BETTER
+from keras_robust.identification.result._responses import gains_at, responses
+from keras_robust.identification.showing._units import time_unit
 
 
 class Table(NamedTuple):
@@ -19,17 +22,73 @@ def _names(names: Names, count: int) -> list[str]:
     return list(names or map(str, range(count)))
 
 
-def summary(fit: "Fit") -> str:
+def summary(fit: Findings) -> str:
     return fit._summary
 
 
-def tables(fit: "Fit") -> list[Table]:
+def alarms(fit: Findings) -> list[str]:
+    """The notes that a reader must see before any figure."""
+    return [note for note in fit.notes if NO_BETTER in note]
+
+
+def other_notes(fit: Findings) -> list[str]:
+    return [note for note in fit.notes if NO_BETTER not in note]
+
+
+def rulings(fit: Findings) -> tuple[str, ...]:
+    return fit._judgement.rulings if fit._judgement else ()
+
+
+def _duration(time: float, fit: Findings) -> str:
+    name, size = time_unit(time) if fit.sample_time else ("samples", 1.0)
+    return "none" if np.isnan(time) else f"{np.round(time / size, 9):.3g} {name}"
+
+
+def _of_responses(fit: Findings, inputs: list[str], outputs: list[str]) -> Table:
+    found = responses(fit, fit._mean_input)
+    rows: list[tuple[str, ...]] = [
+        ("output", "input", "gain", "95% interval", "time constant", "dead time")
+    ]
+    for pair in np.ndindex(found.gain.shape):
+        gain, low, high, *times = (field.item(pair) for field in found)
+        figures = f"{gain:.4g}", f"{low:.4g} to {high:.4g}", *(_duration(t, fit) for t in times)
+        rows.append((outputs[pair[0]], inputs[pair[1]], *figures))
+    return Table("Responses to a small step, at the mean input", rows)
+
+
+def _of_gains(fit: Findings, judgement: Judgement, inputs: list[str], outputs: list[str]) -> Table:
+    rows: list[tuple[str, ...]] = [("output", "input", "lowest", "25%", "50%", "75%", "highest")]
+    for k, levels in enumerate(judgement.gain_errors.levels[:, ::2]):
+        points = np.where(np.arange(len(inputs)) == k, levels[:, None], fit._mean_input)
+        for name, gains in zip(outputs, gains_at(fit, points)[:, :, k].T, strict=True):
+            cells = (
+                f"{gain:.3g} at {level:.3g}" for gain, level in zip(gains, levels, strict=True)
+            )
+            rows.append((name, inputs[k], *cells))
+    return Table("The gain along the range of each input", rows)
+
+
+def _of_errors(fit: Findings, judgement: Judgement, outputs: list[str]) -> Table:
+    assert fit.forward_rmse is not None
+    rows: list[tuple[str, ...]] = [("output", "this model", "linear model")]
+    both = fit.forward_rmse, judgement.linear_forward_rmse
+    for name, deviation, *errors in zip(outputs, judgement.deviations, *both, strict=True):
+        rows.append((name, *(f"{e:.4g} (a fit of {1 - e / deviation:.1%})" for e in errors)))
+    return Table("Free-run RMSE on later samples than were fitted", rows)
+
+
+def tables(fit: Findings) -> list[Table]:
     ny, nu = fit.linear[3].shape
     inputs, outputs = _names(fit.input_names, nu), _names(fit.output_names, ny)
     errors = zip(outputs, fit.linear_rmse, fit.held_out_rmse, strict=True)
     rows: list[tuple[str, ...]] = [("output", "linear model", "nonlinear model")]
     rows += [(name, f"{linear:.4g}", f"{nonlinear:.4g}") for name, linear, nonlinear in errors]
     found = [Table("Free-run RMSE on held-out samples", rows)]
+    if judgement := fit._judgement:
+        first = [_of_responses(fit, inputs, outputs)]
+        if len(current_ren(fit.model).Lambda):
+            first.append(_of_gains(fit, judgement, inputs, outputs))
+        found = [*first, _of_errors(fit, judgement, outputs)]
     if fit.input_effects is not None:
         rows = [("input", *(name if fit.output_names else f"output {name}" for name in outputs))]
         for name, effects in zip(inputs, fit.input_effects.T, strict=True):
@@ -40,7 +99,7 @@ def tables(fit: "Fit") -> list[Table]:
     return found
 
 
-def facts(fit: "Fit") -> list[str]:
+def facts(fit: Findings) -> list[str]:
     poles = [
         f"{p.real:.4f}" + (f" ± {p.imag:.4f}j" if p.imag else "") for p in fit.poles if p.imag >= 0
     ]
@@ -55,27 +114,30 @@ def facts(fit: "Fit") -> list[str]:
     return lines
 
 
-def as_text(fit: "Fit") -> str:
-    lines = [fit._summary]
+def as_text(fit: Findings) -> str:
+    lines = [*alarms(fit), fit._summary]
     for title, rows in tables(fit):
         widths = [max(8, *(len(cell) + 2 for cell in column)) for column in zip(*rows, strict=True)]
         widths[1:] = [max(width, 15) for width in widths[1:]]
         lines.append(f"{title}:")
         lines += ["  " + "".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return "\n".join([*lines, *facts(fit), *(f"Note: {note}" for note in fit.notes)])
+    lines += facts(fit)
+    if chosen := rulings(fit):
+        lines += ["What was chosen, and what it beat:", *(f"  {ruling}" for ruling in chosen)]
+    return "\n".join([*lines, *(f"Note: {note}" for note in other_notes(fit))])
 
 
-def as_html(fit: "Fit") -> str:
+def as_html(fit: Findings) -> str:
     def tag(name: str, text: str) -> str:
         return f"<{name}>{html.escape(text)}</{name}>"
 
-    parts = [tag("p", fit._summary)]
+    parts = [tag("p", text) for text in (*alarms(fit), fit._summary)]
     for title, (headings, *rows) in tables(fit):
         lines = ["".join(tag("th", cell) for cell in headings)]
         lines += ["".join(tag("td", cell) for cell in row) for row in rows]
         body = "".join(f"<tr>{line}</tr>" for line in lines)
         parts.append(f"<table>{tag('caption', title)}{body}</table>")
-    items = [*facts(fit), *(f"Note: {note}" for note in fit.notes)]
+    items = [*facts(fit), *rulings(fit), *(f"Note: {note}" for note in other_notes(fit))]
     # The class keeps a notebook from typesetting what lies between two dollar signs.
     listed = "".join(tag("li", item) for item in items)
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}<ul>{listed}</ul></div>'

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from keras_robust.identification.cleaning._log import Log
+from keras_robust.identification.grid._log import Log
 from tests.helpers import once
 
 pytestmark = once

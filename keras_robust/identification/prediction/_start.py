@@ -7,9 +7,9 @@ import numpy as np
 import scipy.signal
 
 from keras_robust.families.recurrent._ren_arrays import ProvenREN
-from keras_robust.identification.cleaning._dead_time import Tap
 from keras_robust.identification.fitting._first_state import StatePrior, likeliest_causes
 from keras_robust.identification.fitting._refinement import simulator_of
+from keras_robust.identification.proposing._dead_time import Tap
 
 _NUDGE = 1e-6
 

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from keras_robust.identification.cleaning import _faults
-from keras_robust.identification.cleaning._dead_time import Tap, find_taps
-from keras_robust.identification.cleaning._gaps import Piece, pieces_of, stretches
-from keras_robust.identification.cleaning._log import Log
-from keras_robust.identification.cleaning._regression import Signals
+from keras_robust.identification.grid._gaps import Piece, pieces_of, stretches
+from keras_robust.identification.grid._log import Log
+from keras_robust.identification.proposing import _faults
+from keras_robust.identification.proposing._dead_time import Tap, find_taps
+from keras_robust.identification.proposing._regression import Signals
 
 Masks = list[np.ndarray]  # For each record, of shape (samples, channels).
 _SETTLING = 30  # Samples for which a wrong input is taken to spoil the outputs.
@@ -60,6 +60,8 @@ class Screening:
         stuck_outputs = _by_channel(_faults.freezes, _blanked(y, spikes))
         found = dataclasses.replace(cls.none(log), spikes=spikes, stuck_outputs=stuck_outputs)
         pulses = _by_channel(_faults.far_jumps, u)
+        for mask in pulses if log.rests_before else ():
+            mask[0] = False  # The user gave that value.
         if any(map(np.any, pulses)):
             # A pulse is real if the outputs answer to it.
             without = dataclasses.replace(found, input_spikes=pulses)
@@ -70,8 +72,18 @@ class Screening:
         stuck_inputs = _by_channel(_faults.freezes, _blanked(u, found.input_spikes))
         return dataclasses.replace(found, stuck_inputs=stuck_inputs)
 
+    def only_bursts(self) -> "Screening":
+        """Without the long stretches, which may be the plant's own doing."""
+        spikes = [mask.copy() for mask in self.spikes]
+        for column in (column for mask in spikes for column in mask.T):
+            for first, end in stretches(column):
+                column[first:end] = end - first <= _faults.LONGEST_BURST
+        return dataclasses.replace(
+            self.none(self.log), input_spikes=self.input_spikes, spikes=spikes
+        )
+
     def same_as(self, other: "Screening") -> bool:
-        names = "stuck_inputs", "spikes", "stuck_outputs"
+        names = "input_spikes", "stuck_inputs", "spikes", "stuck_outputs"
         pairs = (zip(getattr(self, n), getattr(other, n), strict=True) for n in names)
         return all(np.array_equal(*masks) for both in pairs for masks in both)
 
@@ -87,12 +99,13 @@ class Screening:
         return [piece for piece in found if not np.isnan(piece.y).all()]
 
     def judged(
-        self, errors: list[np.ndarray], deviations: np.ndarray, taps: Sequence[Tap]
+        self, joined: np.ndarray, deviations: np.ndarray, taps: Sequence[Tap]
     ) -> "Screening":
-        """These suspects as a model judges them, from its errors on each record of the log."""
+        """These suspects as a model sees them, from its errors on the log's joined records."""
         runs, spikes, stuck_outputs, stuck_inputs = self.log.runs, [], [], []
         bulks = _bulks([run.y for run in runs])
-        usual = 1.48 * np.ma.median(abs(np.ma.masked_invalid(np.vstack(errors))), axis=0).filled(0)
+        errors = np.split(joined, np.cumsum([len(run.y) for run in runs])[:-1])
+        usual = 1.48 * np.ma.median(abs(np.ma.masked_invalid(joined)), axis=0).filled(0)
         for k, (run, e) in enumerate(zip(runs, errors, strict=True)):
             frozen, leaps = np.zeros((2, *e.shape), bool)
             for c, (y, deviation) in enumerate(zip(run.y.T, deviations, strict=True)):

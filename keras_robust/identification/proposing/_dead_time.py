@@ -1,10 +1,12 @@
 """Finds how long each input takes to reach the outputs."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from keras_robust.identification.cleaning._regression import Signals, lagged, span_of, unexplained
+from keras_robust.identification.grid._log import Log
+from keras_robust.identification.proposing._regression import Signals, lagged, span_of, unexplained
 
 _WINDOW, _OWN_LAGS = 12, 8  # Of an input, and of the output itself, in one regression.
 _LONGEST = 1000
@@ -119,7 +121,37 @@ def find_taps(signals: Signals, has_feedback: bool) -> tuple[list[Tap], float]:
     return taps, float(np.mean(errors))
 
 
-def delayed(u: np.ndarray, taps: list[Tap] | tuple[Tap, ...]) -> np.ndarray:
-    """A column for each tap, with zero for what came before the record."""
-    columns = [np.pad(u[:, tap.channel], (tap.delay, 0))[: len(u)] for tap in taps]
-    return np.stack(columns, axis=1)
+def as_given(
+    found: Sequence[Tap], delays: Sequence[int | None], only_one: bool = False
+) -> tuple[Tap, ...]:
+    """The user's dead times, and elsewhere those found. A second copy would raise a gain."""
+    taps: list[Tap] = []
+    for channel, delay in enumerate(delays):
+        own = [tap for tap in found if tap.channel == channel and delay is None]
+        taps += own[: 1 if only_one else None] or [Tap(channel, delay or 0)]
+    return tuple(taps)
+
+
+def cautious(taps: Sequence[Tap]) -> tuple[Tap, ...]:
+    """Each input's shortest dead time, less a sample. A model cannot make up for too long a one."""
+    channels = sorted({tap.channel for tap in taps})
+    shortest = [min(tap.delay for tap in taps if tap.channel == k) for k in channels]
+    return tuple(Tap(k, (n - 1) * (n > _SHORTEST)) for k, n in zip(channels, shortest, strict=True))
+
+
+def without_delay(taps: Sequence[Tap], channel: int) -> tuple[Tap, ...]:
+    return tuple(sorted({Tap(channel, 0) if tap.channel == channel else tap for tap in taps}))
+
+
+def described(taps: Sequence[Tap], log: Log) -> str:
+    late = [f"{tap.delay} samples in {log.inputs[tap.channel]}" for tap in taps if tap.delay]
+    return " and ".join(late) or "none"
+
+
+def delayed(u: np.ndarray, taps: Sequence[Tap], holds: bool = False) -> np.ndarray:
+    """A column for each tap. Before the record there was zero, or with `holds` its first value."""
+    columns = [
+        np.concatenate([np.full(tap.delay, u[0, tap.channel] if holds else 0.0), u[:, tap.channel]])
+        for tap in taps
+    ]
+    return np.stack([column[: len(u)] for column in columns], axis=1)

@@ -9,9 +9,9 @@ import numpy as np
 from keras_robust.families._supply import Guarantee, built_supply
 from keras_robust.families.recurrent import _ren_arrays
 from keras_robust.families.recurrent._ren_arrays import ProvenREN
-from keras_robust.identification.cleaning._dead_time import Tap
 from keras_robust.identification.fitting._records import Scaling
 from keras_robust.identification.fitting._refinement import ACTIVATION
+from keras_robust.identification.proposing._dead_time import Tap
 from keras_robust.layers.recurrent._delay import Delay
 from keras_robust.layers.recurrent._ren import REN
 from keras_robust.numerics._linalg import to_float64

@@ -16,23 +16,34 @@ import keras
 import numpy as np
 
 from keras_robust import _arguments
-from keras_robust.certify._verify import verify
 from keras_robust.families._guarantees import IQC, Lipschitz, Passive
 from keras_robust.families.recurrent._ren_arrays import ProvenREN
-from keras_robust.identification._basis import Basis
-from keras_robust.identification._fit import Fit
 from keras_robust.identification._options import Options
-from keras_robust.identification._start import Priors
 from keras_robust.identification.fitting._first_state import StatePrior
 from keras_robust.identification.fitting._records import Scaling
+from keras_robust.identification.judging._outcome import GainErrors
 from keras_robust.identification.prediction._evidence import Evidence, Stretch
 from keras_robust.identification.prediction._predictor import Predictor
+from keras_robust.identification.prediction._start import Priors
+from keras_robust.identification.result._findings import Basis, Findings, Judgement
 from keras_robust.serving._writing import write_all
 
-VERSION = 1
+VERSION = 2  # A file of version 1 lacks some fields, which take their defaults.
 _FIELDS, _ARRAYS = "fit.json", "fit.npz"
 # Files name these and their fields, so a change to either needs a new version and a migration.
-_TYPES = (Basis, Evidence, Options, Predictor, Priors, ProvenREN, Scaling, StatePrior, Stretch)
+_TYPES = (
+    GainErrors,
+    Judgement,
+    Basis,
+    Evidence,
+    Options,
+    Predictor,
+    Priors,
+    ProvenREN,
+    Scaling,
+    StatePrior,
+    Stretch,
+)
 _BY_NAME: dict[str, Any] = {kind.__name__: kind for kind in (*_TYPES, IQC, Lipschitz, Passive)}
 
 
@@ -67,7 +78,7 @@ def _decoded(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     return value
 
 
-def as_bytes(fit: Fit) -> bytes:
+def as_bytes(fit: Findings) -> bytes:
     arrays: dict[str, Any] = {}
     names = [field.name for field in dataclasses.fields(fit) if field.name != "model"]
     fields = {name.lstrip("_"): _encoded(getattr(fit, name), arrays) for name in names}
@@ -80,7 +91,7 @@ def as_bytes(fit: Fit) -> bytes:
         return path.read_bytes()
 
 
-def save(fit: Fit, path: str | os.PathLike) -> None:
+def save(fit: Findings, path: str | os.PathLike) -> None:
     if not isinstance(path, str | os.PathLike) or Path(path).suffix != ".keras":
         raise _arguments.refuse("path", path, "a path that ends in '.keras'")
     write_all(Path(path).parent, {Path(path).name: as_bytes(fit)})
@@ -93,15 +104,15 @@ def holds_a_fit(path: str | os.PathLike) -> bool:
         return _FIELDS in archive.namelist()
 
 
-class _Unreadable(Exception):
+class Unreadable(Exception):
     pass
 
 
-def _read(content: bytes) -> Fit:
+def from_bytes(content: bytes) -> Findings:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         archive.getinfo("config.json")  # In a file cut short, the arrays can pass for the archive.
         if _FIELDS not in archive.namelist():
-            raise _Unreadable(
+            raise Unreadable(
                 "it holds no fit. Write one with `fit.save`, or open a plain model with "
                 "`keras.saving.load_model`"
             )
@@ -109,45 +120,13 @@ def _read(content: bytes) -> Fit:
             raise zipfile.BadZipFile(f"{damaged} fails its checksum")
         saved = json.loads(archive.read(_FIELDS))
         if saved["version"] > VERSION:
-            raise _Unreadable(
+            raise Unreadable(
                 f"it has format version {saved['version']}, which is newer than this "
                 f"keras_robust's {VERSION}. Upgrade the package"
             )
         arrays = dict(np.load(io.BytesIO(archive.read(_ARRAYS)), allow_pickle=False))
-    names = [field.name for field in dataclasses.fields(Fit) if field.name != "model"]
-    fields = {name: _decoded(saved["fields"][name.lstrip("_")], arrays) for name in names}
+    names = {field.name.lstrip("_"): field.name for field in dataclasses.fields(Findings)}
+    fields = {names[name]: _decoded(value, arrays) for name, value in saved["fields"].items()}
     with tempfile.TemporaryDirectory() as folder:  # Keras insists on the suffix.
         (path := Path(folder, "fit.keras")).write_bytes(content)
-        return Fit(keras.saving.load_model(path, compile=False, safe_mode=True), **fields)
-
-
-def load_fit(path: str | os.PathLike) -> Fit:
-    """Opens a fit that `fit.save` wrote, on any backend. Its certificates are rechecked.
-
-    Args:
-        path: The file.
-
-    Raises:
-        ValueError: If the file is damaged, holds no fit, or comes from a newer release.
-
-    Example:
-
-    >>> keras_robust.load_fit("missing.keras")
-    Traceback (most recent call last):
-    FileNotFoundError: [Errno 2] No such file or directory: 'missing.keras'
-    """
-    if not isinstance(path, str | os.PathLike):
-        raise _arguments.refuse("path", path, "a path")
-    content = Path(path).read_bytes()
-    try:
-        fit = _read(content)
-        if not verify(fit):
-            raise _Unreadable("its weights fail their certificate")
-    except _Unreadable as reason:
-        raise ValueError(f"Cannot load {os.fspath(path)}: {reason}.") from None
-    except Exception as error:  # Each library in between has errors of its own.
-        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
-        raise ValueError(
-            f"Cannot load {os.fspath(path)}: it is damaged, or is not a saved fit ({cause})."
-        ) from error
-    return fit
+        return Findings(keras.saving.load_model(path, compile=False, safe_mode=True), **fields)

@@ -4,17 +4,16 @@ import dataclasses
 
 import numpy as np
 
-from keras_robust.identification._assembly import certified_model
-from keras_robust.identification._basis import Basis
-from keras_robust.identification._fit import Fit
-from keras_robust.identification._model import current_ren, taps_of
-from keras_robust.identification._notes import counted, of_size
 from keras_robust.identification.fitting._records import Data
 from keras_robust.identification.fitting._refinement import run_from_zero
 from keras_robust.identification.fitting._search import Means, Search
 from keras_robust.identification.fitting._tasks import Problem, warm_up
 from keras_robust.identification.prediction._evidence import Evidence, Stretch, rms_error
 from keras_robust.identification.prediction._learning import learn
+from keras_robust.identification.result._assembly import certified_model
+from keras_robust.identification.result._findings import Basis, Findings
+from keras_robust.identification.result._model import current_ren, taps_of
+from keras_robust.identification.result._notes import counted, of_size
 
 _SAMPLES, _BLOCK = 4000, 100
 _WIDER = 1.15  # The small model should follow the large one a little beyond the data too.
@@ -33,7 +32,9 @@ def _inputs(evidence: Evidence, rng: np.random.Generator) -> list[np.ndarray]:
     return [middle + _WIDER * (mixed - middle), own[: 2 * samples]]
 
 
-def compacted(fit: Fit, basis: Basis, sizes: tuple[int | None, int | None], means: Means) -> Fit:
+def compacted(
+    fit: Findings, basis: Basis, sizes: tuple[int | None, int | None], means: Means
+) -> Findings:
     large, (of_u, of_y) = current_ren(fit.model), fit._scalings
     own_states, own_neurons = np.max(
         [member.sizes[1:3] for member in basis.members], axis=0
@@ -49,7 +50,7 @@ def compacted(fit: Fit, basis: Basis, sizes: tuple[int | None, int | None], mean
     errors = rms_error(basis.evidence.fitted) / data.output_spread
     best = search.imitate(states, neurons, _NEGLIGIBLE * float(errors.min()))
     model, prior = certified_model(
-        best.best.model, [best], guarantee, fit._scalings, taps_of(fit.model)
+        [best.best], guarantee, fit._scalings, taps_of(fit.model), basis.rest
     )
     small = current_ren(model)
 
@@ -64,6 +65,9 @@ def compacted(fit: Fit, basis: Basis, sizes: tuple[int | None, int | None], mean
     evidence = Evidence(*map(moved, basis.evidence))
     added = np.maximum(rms_error(evidence.fitted) ** 2 - rms_error(basis.evidence.fitted) ** 2, 0)
     held_out = np.sqrt(fit.held_out_rmse**2 + added * of_y.scale**2)
+    forward = (
+        None if fit.forward_rmse is None else np.sqrt(fit.forward_rmse**2 + added * of_y.scale**2)
+    )
     notes = fit.notes
     if np.any(held_out > 1.15 * fit.held_out_rmse):
         notes += (
@@ -76,6 +80,7 @@ def compacted(fit: Fit, basis: Basis, sizes: tuple[int | None, int | None], mean
         fit,
         model=model,
         held_out_rmse=held_out,
+        forward_rmse=forward,
         notes=notes,
         _summary=f"{summary}, compacted from one with {counted(len(large.P), 'state')}.",
         _states=prior,
@@ -83,6 +88,7 @@ def compacted(fit: Fit, basis: Basis, sizes: tuple[int | None, int | None], mean
         _basis=basis._replace(
             options=basis.options._replace(states=states, neurons=neurons),
             members=[best.best.model],
+            is_classical=False,
             evidence=evidence,
             predictor=learn(evidence, small),
         ),

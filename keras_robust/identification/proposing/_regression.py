@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_robust.identification.cleaning._gaps import Piece, interpolated
+from keras_robust.identification.grid._gaps import Piece, interpolated
 
 # Each pair of an input and an output is scanned, so more channels get fewer samples.
 _MOST_SAMPLES, _FEWEST_SAMPLES = 12_000, 4000
+_FEW_STEPS = 20
 
 
 class Signals(NamedTuple):
@@ -62,3 +63,9 @@ def span_of(*blocks: np.ndarray) -> np.ndarray:
 
 def unexplained(signals: np.ndarray, span: np.ndarray) -> np.ndarray:
     return signals - span @ (span.T @ signals)
+
+
+def is_step_test(pieces: Sequence[Piece]) -> bool:
+    """Whether nearly all the movement of each input lies in a few steps."""
+    moves = np.sort(np.vstack([np.diff(piece.u, axis=0) ** 2 for piece in pieces]), axis=0)
+    return bool(np.all(moves[-_FEW_STEPS:].sum(axis=0) >= 0.95 * moves.sum(axis=0)))

@@ -9,7 +9,7 @@ import keras
 import numpy as np
 
 from keras_robust import _arguments
-from keras_robust.identification.cleaning import _clock
+from keras_robust.identification.grid import _clock
 
 Names = tuple[str, ...] | None
 
@@ -188,6 +188,7 @@ class Log:
     output_names: Names
     sample_time: float | None
     is_flat: bool
+    rests_before: bool = False  # Whether each record's first sample is the user's `u_before`.
 
     @classmethod
     def read(
@@ -213,6 +214,19 @@ class Log:
             sample_time = sample_time or runs[-1].sample_time
         found = (next((t.names for t in both if t.names), None) for both in (inputs, outputs))
         return cls(runs, next(found), next(found), sample_time, outputs[0].is_flat)
+
+    def after_rest(self, before: np.ndarray) -> "Log":
+        """Each record gains a first sample, with its row of these inputs and no output."""
+        runs = [
+            dataclasses.replace(
+                run,
+                u=np.vstack([u, run.u]),
+                y=np.vstack([np.full(run.y.shape[1], np.nan), run.y]),
+                rows=run.rows + 1,
+            )
+            for run, u in zip(self.runs, before, strict=True)
+        ]
+        return dataclasses.replace(self, runs=runs, rests_before=True)
 
     @property
     def inputs(self) -> list[str]:

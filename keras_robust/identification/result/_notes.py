@@ -7,19 +7,22 @@ import numpy as np
 import scipy.ndimage
 
 from keras_robust.identification._options import Options
-from keras_robust.identification._study import Setup
-from keras_robust.identification.cleaning._dead_time import find_taps
-from keras_robust.identification.cleaning._gaps import long_gaps, stretches
-from keras_robust.identification.cleaning._log import Log
-from keras_robust.identification.cleaning._regression import Signals, lagged, span_of, unexplained
-from keras_robust.identification.cleaning._screening import Masks, Screening
 from keras_robust.identification.fitting._noise import Disturbance, disturbances_of
-from keras_robust.identification.fitting._records import FOLDS
+from keras_robust.identification.fitting._records import FOLDS, spread_of
+from keras_robust.identification.grid._gaps import long_gaps, stretches
+from keras_robust.identification.grid._log import Log
+from keras_robust.identification.judging._setup import Setup
+from keras_robust.identification.proposing._dead_time import find_taps
+from keras_robust.identification.proposing._regression import Signals, lagged, span_of, unexplained
+from keras_robust.identification.proposing._screening import Masks, Screening
 
 # Shares of an output's deviation.
 _NOTICEABLE, _POOR, _USELESS = 0.08, 0.25, 0.7
 _WHITE = 0.8  # Errors are white if their own past leaves this much of them.
 _STRETCH = 25
+# A gain is in doubt if its interval reaches this share of it, and of a gain that would matter.
+_DOUBTFUL, _MATTERS = 0.15, 0.1
+NO_BETTER = "no better than the mean"
 _OWN_SHARE = 0.02  # Of an input's variance, which the other inputs must leave unexplained.
 
 
@@ -159,20 +162,64 @@ def _oscillates(disturbance: Disturbance) -> bool:
     return bool(np.any((1 - abs(roots) < 0.1 * np.angle(roots)) & (abs(roots) > 0.9)))
 
 
+def no_better_than_the_mean(setup: Setup, residuals: Residuals, later: np.ndarray) -> np.ndarray:
+    """For each output: on the samples that were fitted, or on later ones where it errs widely."""
+    y = np.ma.masked_invalid(np.vstack([run.y for run in setup.screening.log.runs]))
+    is_later = ~np.isnan(later)
+    is_kept = ~np.isnan(setup.on_the_log([0 * r.y for r in setup.problem.data.records]))
+    earlier_mean = np.ma.array(y, mask=is_later | ~is_kept).mean(axis=0)
+    of_model, of_mean = (
+        np.sqrt((np.ma.array(errors, mask=~is_later) ** 2).mean(axis=0).filled(0))
+        for errors in (np.nan_to_num(later), y - earlier_mean)
+    )
+    deviation = setup.of_y.scale * setup.problem.data.output_spread
+    return (residuals.sizes > 0.97) | (of_model > np.maximum(0.97 * of_mean, deviation / 2))
+
+
+def of_the_gains(setup: Setup, gains: np.ndarray, half_widths: np.ndarray) -> Iterator[str]:
+    log, data = setup.screening.log, setup.problem.data
+    inputs = spread_of(np.vstack([piece.u for piece in setup.pieces]))
+    matters = (setup.of_y.scale * data.output_spread)[:, None] / inputs
+    is_unsure = ~(half_widths <= np.maximum(_DOUBTFUL * abs(gains), _MATTERS * matters))
+    if is_unsure.any():
+        pairs = [
+            f"{log.inputs[k]} to {_listed(log.outputs, column)}"
+            for k, column in enumerate(is_unsure.T)
+            if column.any()
+        ]
+        yield (
+            f"The log does not determine the static gain from {', or from '.join(pairs)}: see its "
+            "interval. To find it, hold the inputs until the plant is at rest, step one of them, "
+            "and record until the outputs have settled again."
+            + " If the plant was at rest before this log, pass `u_before`."
+            * (not setup.at_rest)
+        )
+
+
 def of_the_errors(
-    setup: Setup, options: Options, residuals: Residuals, held_out: np.ndarray
+    setup: Setup,
+    options: Options,
+    residuals: Residuals,
+    held_out: np.ndarray,
+    is_useless: np.ndarray,
 ) -> Iterator[str]:
     """`held_out` is the typical fold's error, as a share of each output's deviation."""
     outputs, is_coloured = setup.screening.log.outputs, residuals.is_coloured
     is_open_loop = options.feedback is None and not setup.feedback
     rings = np.array([_oscillates(found) for found in residuals.disturbances])
     misfit = (held_out > _POOR) & is_coloured & (rings | (options.guarantee is not None))
+    useless = ""
+    if is_useless.any():
+        useless = f"The model of {_listed(outputs, is_useless)} is {NO_BETTER} in a free run. "
+    if useless and not misfit.any():
+        yield useless + "Do not simulate with it. `predict`, which reads recent outputs, may serve."
     if misfit.any():
         causes = f"it may break {options.guarantee}, or " * (options.guarantee is not None)
         yield (
             "No contracting model fits this plant well: the typical held-out error is "
-            f"{held_out[misfit].max():.0%} of the output's deviation. Check whether {causes}it "
-            "oscillates by itself, is unstable, or has an unmeasured input that is periodic."
+            f"{held_out[misfit].max():.0%} of the output's deviation. {useless}Check whether "
+            f"{causes}it oscillates by itself, is unstable, or has an unmeasured input that is "
+            "periodic."
         )
     if (drifts := residuals.drifts & ~misfit).any():
         yield (
@@ -181,7 +228,7 @@ def of_the_errors(
             "the inputs: an unmeasured disturbance, or the sensor. A noise model kept that out of "
             "the dynamics. Pass `y_start` to `simulate`, which then sets the level too."
         )
-    if (disturbed := is_coloured & ~misfit & ~residuals.drifts).any() and not setup.integrates:
+    if (disturbed := is_coloured & ~misfit & ~residuals.drifts).any():
         yield (
             f"The errors in {_listed(outputs, disturbed)} are not white noise, and reach "
             f"{residuals.sizes[disturbed].max():.0%} of the output's deviation. An unmeasured "
@@ -214,9 +261,9 @@ def _of_stretches(setup: Setup, residuals: Residuals) -> Iterator[str]:
         np.ma.array(np.vstack(local), mask=np.isnan(np.vstack(residuals.errors))), 0
     )
     found = []
-    for piece, sizes in zip(setup.pieces, local, strict=True):
+    for piece, lead, sizes in zip(setup.pieces, setup.leads, local, strict=True):
         is_bad = (sizes > np.maximum(6 * usual.filled(0), 2 * _NOTICEABLE)).any(axis=1)
-        start = piece.first + setup.lead
+        start = piece.first + lead
         found += [(piece.run, start + first, start + end) for first, end in stretches(is_bad)]
     if found:
         yield (
@@ -235,7 +282,7 @@ def of_the_linear_model(
     gain, late = C @ settled + D, C @ np.linalg.matrix_power(A, length // 2) @ settled
     # A pole that rings for cycles is a resonance, however slowly it decays.
     is_slow = ((1 - abs(poles)) * length < 2) & (abs(np.angle(poles)) * length < 2 * np.pi)
-    if setup.integrates or (is_slow.any() and np.linalg.norm(late) > 0.2 * np.linalg.norm(gain)):
+    if is_slow.any() and np.linalg.norm(late) > 0.2 * np.linalg.norm(gain):
         yield (
             "The slowest pole barely decays within a record. If the plant integrates or is "
             "unstable, no contracting model is right over longer times. For an integrator, fit the "

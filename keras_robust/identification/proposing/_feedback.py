@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.stats
 
-from keras_robust.identification.cleaning._gaps import held
-from keras_robust.identification.cleaning._regression import (
+from keras_robust.identification.grid._gaps import held
+from keras_robust.identification.proposing._regression import (
     Signals,
     flat,
     lagged,

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from keras_robust.identification.cleaning._gaps import stretches
+from keras_robust.identification.grid._gaps import stretches
 
 _FAR = 1.5  # Beyond the middle 80% of the values, in widths of that range.
 _SHORTEST_FREEZE = 8
-_WINDOW = 11  # Of a running median, which a burst of up to five spikes does not move.
+LONGEST_BURST = 5
+_WINDOW = 2 * LONGEST_BURST + 1  # Of a running median, which a burst of spikes does not move.
 # More than this is how the signal behaves, and no fault: a share of its samples, or of freezes.
 _MOST_SPIKES, _MOST_FROZEN, _MOST_FREEZES = 0.08, 0.5, 10
 _LEAST_SPIKE, _LEAST_MISS = 0.15, 0.1  # Of the output's deviation.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from keras_robust import _arguments
-from keras_robust.identification.cleaning._gaps import long_gaps
-from keras_robust.identification.cleaning._log import Names, Run, as_tables, channel_labels, on_grid
+from keras_robust.identification.grid._gaps import long_gaps
+from keras_robust.identification.grid._log import Names, Run, as_tables, channel_labels, on_grid
 
 # In widths of the training range: how far any input may stray, and how far more than a few may.
 _FAR, _BEYOND, _FEW = 0.5, 0.1, 0.01

@@ -1,1 +1,0 @@
-"""Private: turns signals as they were logged into records that can be fitted."""

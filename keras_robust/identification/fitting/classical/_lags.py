@@ -1,0 +1,294 @@
+"""The classical model of a process: from each input to each output, two lags and a dead time.
+
+A path may also have a zero and overshoot, and an input may pass through a curve, as a valve's does.
+Only the shapes of the paths are searched for. For given shapes, the gains and any first states are
+found by linear least squares (variable projection, after Golub and Pereyra, 1973).
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+import scipy.signal
+
+from keras_robust.identification.fitting._noise import Disturbance, Weighting, long_run_variance
+from keras_robust.identification.fitting._records import FOLDS, Data
+from keras_robust.identification.fitting._workers import Deadline
+
+# A shape is four numbers, for (1 + a·T·s)·exp(−θ·s) / (1 + T·s + (b·T·s)²), with time in samples.
+LOG_TIME, BALANCE, ZERO, DEAD_TIME = range(4)  # They are log T, b, a and θ.
+ONE_LAG, EQUAL_LAGS = 0.003, 0.5  # Values of b. Above a half, the response overshoots.
+_SLOWEST_DECAY = 2.5e-4  # A float32 REN cannot be proven to contract if it forgets more slowly.
+_LONGEST_DEAD_TIME = 1000
+_NUDGE = 1e-6
+
+
+def _poles(shape: Sequence[float]) -> np.ndarray:
+    time, square = np.exp(shape[LOG_TIME]), shape[BALANCE] ** 2
+    root = np.sqrt(complex(1 - 4 * square + 1e-9))  # The formulas need two distinct poles.
+    poles = -np.array([2 / (1 + root), (1 + root) / (2 * square)]) / time
+    return np.minimum(poles.real, [-_SLOWEST_DECAY, -1.01 * _SLOWEST_DECAY]) + 1j * poles.imag
+
+
+def step_response(shape: Sequence[float], times: np.ndarray) -> np.ndarray:
+    (p, q), lead = _poles(shape), shape[ZERO] * np.exp(shape[LOG_TIME])
+    since = np.maximum(times - shape[DEAD_TIME], 0)
+    modes = q * (1 + lead * p) * np.exp(p * since) - p * (1 + lead * q) * np.exp(q * since)
+    return np.where(since > 0, 1 + (modes / (p - q)).real, 0)
+
+
+def sampled(shape: Sequence[float]) -> tuple[int, np.ndarray, np.ndarray]:
+    """The first lag that answers, and the filter from there on, for an input that is held."""
+    first, (p, q) = int(np.floor(shape[DEAD_TIME])) + 1, np.exp(_poles(shape))
+    denominator = np.array([1, -(p + q).real, (p * q).real])
+    impulse = np.diff(step_response(shape, first + np.arange(-1.0, 3)))
+    return first, np.convolve(impulse, denominator)[:3], denominator
+
+
+def _filtered(shape: Sequence[float], signals: np.ndarray) -> np.ndarray:
+    """The answer to each column, from rest at its first value."""
+    first, numerator, denominator = sampled(shape)
+    result = np.repeat(signals[:1], len(signals), axis=0)
+    if first < len(signals):
+        moves = signals[: len(signals) - first] - signals[0]
+        result[first:] += scipy.signal.lfilter(numerator, denominator, moves, axis=0)
+    return result
+
+
+def _modes(shape: Sequence[float], length: int, first: int) -> np.ndarray:
+    """Two columns that span all that a first state can add, from sample `first` on."""
+    pulses = np.eye(length, 2, k=-first)
+    modes = scipy.signal.lfilter([1], sampled(shape)[2], pulses, axis=0)
+    return modes / (np.linalg.norm(modes, axis=0) + 1e-300)
+
+
+class Curve(NamedTuple):
+    """An input's curve is a mix of the input itself and of tanh(slope · input + bias)."""
+
+    slope: float
+    biases: np.ndarray
+
+    @classmethod
+    def over(cls, values: np.ndarray, neurons: int) -> "Curve":
+        """Neurons spread evenly over the range. Each needs a level of the input beyond two."""
+        count = max(min(neurons, len(np.unique(values)) - 2), 0)
+        middle, half = (values.max() + values.min()) / 2, np.ptp(values) / 2 or 1.0
+        slope = max(0.8, count / 2.5) / half
+        centres = middle + half * np.linspace(0.9, -0.9, count)
+        return cls(slope, -slope * centres)
+
+    def terms(self, u: np.ndarray) -> np.ndarray:
+        return np.column_stack([u, np.tanh(self.slope * u[:, None] + self.biases)])
+
+    def slopes(self, u: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.ones(len(u)), self.slope * (1 - self.terms(u)[:, 1:] ** 2)])
+
+
+class _Output:
+    """The least-squares problem of one output."""
+
+    def __init__(self, lags: "Lags", output: int, weights: list[np.ndarray]) -> None:
+        self._records, self._skipped = lags.data.records, lags.skipped
+        self._targets = [record.y[:, [output]] for record in self._records]
+        self.weightings = [Weighting(w[:, [output]]) for w in weights]
+        terms = [[c.terms(r.u[:, k]) for r in self._records] for k, c in enumerate(lags.curves)]
+
+        # A derivative changes one path, so the answers of the others are kept.
+        @functools.lru_cache(maxsize=6 * len(terms))
+        def path(channel: int, shape: tuple[float, ...]) -> list[tuple[np.ndarray, np.ndarray]]:
+            return [
+                (_filtered(shape, x), x[:, :0] if r.at_rest else _modes(shape, len(x), skipped))
+                for x, r, skipped in zip(terms[channel], self._records, self._skipped, strict=True)
+            ]
+
+        self._path = path
+
+    def columns(self, shapes: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        """[terms, 1, y], less what a first state explains: by record, and weighted and joined."""
+        paths = [self._path(k, tuple(shape)) for k, shape in enumerate(shapes.tolist())]
+        plain, weighted = [], []
+        for y, weighting, *parts in zip(self._targets, self.weightings, *paths, strict=True):
+            answers, modes = zip(*parts, strict=True)
+            columns, free = np.hstack([*answers, np.ones_like(y), y]), np.hstack(modes)
+            if free.size:
+                columns -= free @ np.linalg.lstsq(weighting(free), weighting(columns), 1e-7)[0]
+            plain.append(columns)
+            weighted.append(weighting(columns))
+        return plain, np.vstack(weighted)
+
+    def solve(self, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """The best gains, the weighted errors, and the errors of each record."""
+        plain, weighted = self.columns(shapes)
+        gains = np.linalg.lstsq(weighted[:, :-1], weighted[:, -1], 1e-7)[0]
+        mix = np.append(gains, -1)
+        return gains, weighted @ mix, [columns @ mix for columns in plain]
+
+    def whiten(self, shapes: np.ndarray) -> None:
+        counted = [w.weights[:, 0] > 0 for w in self.weightings]
+        disturbance = Disturbance.of(self.solve(shapes)[2], counted)
+        self.weightings = [w.whitened([disturbance], np.ones(1)) for w in self.weightings]
+
+    def refine(
+        self, shapes: np.ndarray, least: np.ndarray, most: np.ndarray, deadline: Deadline
+    ) -> np.ndarray:
+        is_free, start = least < most, np.clip(shapes, least, most)
+        size = np.linalg.norm(self.solve(start)[1]) + 1e-12
+
+        def moved(values: np.ndarray) -> np.ndarray:
+            result = start.copy()
+            result[is_free] = values
+            return result
+
+        def errors(values: np.ndarray) -> np.ndarray:
+            if deadline.is_past:  # Errors that no longer change end the search where it stands.
+                return latest[0]
+            latest[0] = self.solve(moved(values))[1] / size
+            return latest[0]
+
+        latest, scales = [self.solve(start)[1] / size], np.ones_like(start)
+        scales[:, DEAD_TIME] += np.exp(start[:, LOG_TIME]) / 2
+        found = scipy.optimize.least_squares(
+            errors,
+            start[is_free],
+            bounds=(least[is_free], most[is_free]),
+            x_scale=scales[is_free],
+            ftol=1e-5,
+            max_nfev=40,
+        )
+        return moved(found.x)
+
+
+@dataclasses.dataclass(frozen=True)
+class Lags:
+    """A model and the data that it is fitted to, whose inputs have not been delayed."""
+
+    data: Data
+    shapes: np.ndarray  # (outputs, inputs, 4)
+    least: np.ndarray  # The bounds of the shapes. Where they meet, a number is fixed.
+    most: np.ndarray
+    curves: list[Curve]
+    whitens: bool = False
+    # `fitted` fills in these two.
+    gains: Sequence[np.ndarray] = ()  # For each output: those of the curves' terms, and its level.
+    errors: Sequence[np.ndarray] = ()  # Of the free run of each record.
+
+    @classmethod
+    def guess(
+        cls, data: Data, delays: Sequence[int | None], feedthrough: bool, deadline: Deadline
+    ) -> "Lags":
+        """Two lags for each path, from a scan. A dead time of −1 is an answer within the sample."""
+        length = max(len(record.u) for record in data.records)
+        size = len(data.output_spread), len(data.input_spread), 1
+        least = np.tile([np.log(0.02), ONE_LAG, 0, -feedthrough], size)
+        most = np.tile([np.log(min(10 * length, 1 / _SLOWEST_DECAY)), EQUAL_LAGS, 0, 0], size)
+        for k, delay in enumerate(delays):
+            least[:, k, DEAD_TIME] = delay or -feedthrough
+            longest = min(length // 2, _LONGEST_DEAD_TIME)
+            most[:, k, DEAD_TIME] = 0.999 + (longest if delay is None else delay)
+        shapes = [_scanned(data, k, least[k], most[k], deadline) for k in range(len(least))]
+        return cls(data, np.array(shapes), least, most, []).with_curves(0)
+
+    def with_curves(self, neurons: int) -> "Lags":
+        inputs = np.vstack([record.u for record in self.data.records])
+        return dataclasses.replace(self, curves=[Curve.over(u, neurons) for u in inputs.T])
+
+    def with_bounds(
+        self, place: tuple, least: float | np.ndarray, most: float | np.ndarray
+    ) -> "Lags":
+        result = dataclasses.replace(self, least=self.least.copy(), most=self.most.copy())
+        result.least[place], result.most[place] = least, most
+        return result
+
+    @property
+    def neurons(self) -> int:
+        return sum(len(curve.biases) for curve in self.curves)
+
+    @property
+    def skipped(self) -> list[int]:
+        """For each record, the first samples, which answer to inputs that nobody knows."""
+        longest = max(int(self.shapes[..., DEAD_TIME].max()), 0)
+        return [0 if r.at_rest else min(longest, len(r.u) // 4) for r in self.data.records]
+
+    @property
+    def parameters(self) -> int:
+        outputs, inputs, _ = self.shapes.shape
+        states = 2 * inputs * sum(not record.at_rest for record in self.data.records)
+        return int(np.sum(self.least < self.most)) + outputs * (inputs + self.neurons + 1 + states)
+
+    def _output(self, output: int, weights: list[np.ndarray] | None) -> _Output:
+        pairs = zip(weights or self.data.weights(FOLDS), self.skipped, strict=True)
+        return _Output(self, output, [w * (np.arange(len(w)) >= n)[:, None] for w, n in pairs])
+
+    def fitted(
+        self, deadline: Deadline, weights: list[np.ndarray] | None = None, only: int | None = None
+    ) -> "Lags":
+        """Goes on from the present shapes. With `only`, those of the other outputs stay."""
+        shapes, gains, errors = self.shapes.copy(), [], []
+        for k in range(len(shapes)):
+            output = self._output(k, weights)
+            for _ in range(1 + self.whitens):
+                if self.whitens:
+                    output.whiten(shapes[k])
+                if only in (None, k):
+                    shapes[k] = output.refine(shapes[k], self.least[k], self.most[k], deadline)
+            found = output.solve(shapes[k])
+            gains.append(found[0])
+            errors.append(found[2])
+        by_record = [np.column_stack(columns) for columns in zip(*errors, strict=True)]
+        return dataclasses.replace(self, shapes=shapes, gains=gains, errors=by_record)
+
+    def information(self, output: int) -> np.ndarray:
+        """JᵀJ over the errors' long-run variance. The gains come first, and the shapes last."""
+        problem, shapes = self._output(output, None), self.shapes[output]
+        if self.whitens:
+            problem.whiten(shapes)
+        columns, mix = problem.columns(shapes)[1], np.append(self.gains[output], -1)
+        errors, by_shape = columns @ mix, []
+        for place in np.flatnonzero(self.least[output] < self.most[output]):
+            nudge = _NUDGE * (np.arange(shapes.size) == place).reshape(shapes.shape)
+            by_shape.append((problem.columns(shapes + nudge)[1] @ mix - errors) / _NUDGE)
+        jacobian = np.column_stack([columns[:, :-1], *by_shape])
+        return jacobian.T @ jacobian / long_run_variance(errors[errors != 0])
+
+
+def _scanned(
+    data: Data, output: int, least: np.ndarray, most: np.ndarray, deadline: Deadline
+) -> np.ndarray:
+    """For each input in turn, the lag and the dead time that best explain what the others leave."""
+    shapes = np.clip([0, 0.25, 0, 0], least, most)
+    weights = [record.trust[:, output] for record in data.records]
+    left = [record.y[:, output] for record in data.records]
+    explained = [[0 * y for y in left] for _ in shapes]
+    for k in [*range(len(shapes))] * min(len(shapes), 2):
+        left = [y + part for y, part in zip(left, explained[k], strict=True)]
+        first, last, best = max(int(least[k, DEAD_TIME]), 0), int(most[k, DEAD_TIME]), -1.0
+        for log_time in np.linspace(most[k, LOG_TIME] - 2, -1, 14):
+            shape = [log_time, 0.25, 0, 0]
+            answers = [_filtered(shape, record.u[:, [k]])[:, 0] for record in data.records]
+            scores, gains = _by_dead_time(answers, left, weights, last)
+            if scores[dead_time := first + int(np.argmax(scores[first:]))] > best:
+                best, gain = scores[dead_time], gains[dead_time]
+                shapes[k] = *shape[:3], dead_time
+            if deadline.is_past:
+                break
+        explained[k] = [gain * _filtered(shapes[k], r.u[:, [k]])[:, 0] for r in data.records]
+        left = [y - part for y, part in zip(left, explained[k], strict=True)]
+    return shapes
+
+
+def _by_dead_time(
+    answers: list[np.ndarray], targets: list[np.ndarray], weights: list[np.ndarray], longest: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each whole dead time: the sum of squares that an answer explains, and its best gain."""
+    count = sum(w.sum() for w in weights) + 1e-300
+    mean = sum(w @ y for w, y in zip(weights, targets, strict=True)) / count
+    sums = np.zeros((3, longest + 1))
+    for answer, y, w in zip(answers, targets, weights, strict=True):
+        x = np.pad(answer, (longest, 0), "edge")
+        for row, pair in zip(sums, [(x, w * (y - mean)), (x, w), (x**2, w)], strict=True):
+            row += scipy.signal.correlate(*pair, "valid")[::-1]
+    variation = np.maximum(sums[2] - sums[1] ** 2 / count, 0) + 1e-9 * count
+    return sums[0] ** 2 / variation, sums[0] / variation

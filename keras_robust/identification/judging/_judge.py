@@ -1,0 +1,142 @@
+"""The one judge: whether a richer hypothesis has earned its place over a plainer one.
+
+It has two witnesses. The Bayesian information criterion (Schwarz, 1978) weighs the errors on all
+the samples against the number of parameters. And each model is fitted once more, to the earlier
+samples alone, and run on the later ones, as a user would. The plainer hypothesis wins a tie.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from keras_robust.identification.fitting._noise import Disturbance, correlation_time
+
+_STRONG = 6.0  # Twice the log of a Bayes factor that Kass and Raftery (1995) call strong.
+_CLEAR_GAIN, _CHANCE = np.log(1.2), np.log(1.05)  # Logs of the ratio of two errors.
+# A disturbance swamps a free run, so only a clear loss there counts against a noise model.
+_NOISE_MODEL_MAY_COST = np.log(1.1)
+_RESOLUTION = 1e-5  # Errors below this share of an output's deviation are all alike.
+_FEWEST_INDEPENDENT = 8
+_BLOCKS = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """How a hypothesis did. Errors have a row for each sample of the log, and NaN if unknown."""
+
+    name: str
+    errors: np.ndarray  # Of the free run of the model that was fitted to all the samples.
+    parameters: float
+    rehearse: Callable[[], np.ndarray]  # It is called only if the criterion leaves a doubt.
+
+    @functools.cached_property
+    def later(self) -> np.ndarray:
+        """The errors on the later samples, of the model that was fitted to the earlier ones."""
+        return self.rehearse()
+
+
+class _Comparison(NamedTuple):
+    gain: float  # The log of the ratio of the errors. It is positive if the richer one is better.
+    evidence: float  # Twice the log of the ratio of the likelihoods.
+    independent: float  # How many independent samples that rests on.
+
+
+def _surprises(errors: np.ndarray) -> np.ndarray:
+    """What is left of each output's errors once their own past has predicted them."""
+    columns = []
+    for column in errors.T:
+        whitening = Disturbance.of([column], [~np.isnan(column)]).filter
+        known, left = ~np.isnan(column), np.full(len(column), np.nan)
+        if known.sum() > len(whitening):
+            left[np.flatnonzero(known)[len(whitening) - 1 :]] = np.convolve(
+                column[known], whitening, "valid"
+            )
+        columns.append(left)
+    return np.transpose(columns)
+
+
+def _without_levels(errors: np.ndarray) -> np.ndarray:
+    """Each of a few blocks loses its own mean, which may only be drift."""
+    result = errors.copy()
+    for column in result.T:
+        for block in np.array_split(np.flatnonzero(~np.isnan(column)), _BLOCKS):
+            column[block] -= column[block].sum() / max(len(block), 1)
+    return result
+
+
+class Judge:
+    """It keeps its latest ruling on each question, for the report."""
+
+    def __init__(self, deviations: np.ndarray) -> None:
+        self._deviations = deviations
+        self.rulings: dict[str, str] = {}
+
+    def _compare(self, richer: np.ndarray, plainer: np.ndarray) -> _Comparison:
+        """On the samples that both have. Errors that persist are fewer independent samples."""
+        gains, counts = [], []
+        for rich, plain in zip(*((e / self._deviations).T for e in (richer, plainer)), strict=True):
+            if (shared := ~np.isnan(rich + plain)).any():
+                squares = [np.mean(e[shared] ** 2) + _RESOLUTION**2 for e in (rich, plain)]
+                gains.append(np.log(squares[1] / squares[0]) / 2)
+                memory = correlation_time((rich if gains[-1] > 0 else plain)[shared])
+                counts.append(max(shared.sum() / memory, min(_FEWEST_INDEPENDENT, shared.sum())))
+        evidence = 2 * float(np.dot(gains, counts))
+        return _Comparison(sum(gains) / max(len(gains), 1), evidence, max(sum(counts), 2))
+
+    def _is_worse_than_the_mean(self, trial: Trial) -> bool:
+        return bool(np.ma.masked_invalid(trial.errors / self._deviations).std(axis=0).mean() > 1)
+
+    def _rule(self, question: str, winner: Trial, loser: Trial, gains: list[float]) -> Trial:
+        """The gains are the winner's: on all the samples, and perhaps on the later ones."""
+        figures = [f"{np.exp(-gain):.2f}" for gain in gains]
+        text = f"{figures[0]} times the error" + "".join(f", {x} later" for x in figures[1:])
+        self.rulings[question] = f"{winner.name}, over {loser.name} ({text})"
+        return winner
+
+    def choose(self, question: str, richer: Trial, plainer: Trial, whitens: bool = False) -> Trial:
+        """With `whitens`, a disturbance is allowed for: only the errors' surprises are weighed."""
+        weighed, levelled = (_surprises, _without_levels) if whitens else (np.asarray, np.asarray)
+        fitted = self._compare(weighed(richer.errors), weighed(plainer.errors))
+        price = max(richer.parameters - plainer.parameters, 1) * np.log(fitted.independent)
+        profit = (fitted.evidence - price) / (2 * fitted.independent)
+        gains, wins = [fitted.gain], False
+        if profit > 0 or fitted.gain > _CLEAR_GAIN:
+            later = self._compare(levelled(richer.later), levelled(plainer.later))
+            gains.append(later.gain)
+            # The criterion is too harsh where errors persist, so the later samples may overrule it
+            # either way.
+            wins = profit + later.gain > -_CHANCE if profit > 0 else later.evidence > _STRONG
+        if whitens and self._is_worse_than_the_mean(richer) != self._is_worse_than_the_mean(
+            plainer
+        ):
+            wins = self._is_worse_than_the_mean(plainer)
+            gains = [self._compare(richer.errors, plainer.errors).gain]
+        if wins:
+            return self._rule(question, richer, plainer, gains)
+        return self._rule(question, plainer, richer, [-gain for gain in gains])
+
+    def choose_samples(self, question: str, without: Trial, kept: Trial) -> Trial:
+        """To leave out a sample is to explain it by a parameter of its own."""
+        is_dropped = np.isnan(without.errors) & ~np.isnan(kept.errors)
+        memory = [correlation_time(column[~np.isnan(column)]) for column in without.errors.T]
+        richer = dataclasses.replace(
+            without,
+            errors=np.where(is_dropped, 0, without.errors),
+            parameters=kept.parameters + float(np.sum(is_dropped / memory)),
+        )
+        return without if self.choose(question, richer, kept) is richer else kept
+
+    def choose_noise_model(self, whitened: Trial, plain: Trial, has_feedback: bool) -> Trial:
+        """The criterion has already found the errors coloured, so what counts is the free run.
+
+        Under feedback the plain fit is biased toward a good free run, so that is no witness.
+        """
+        later = self._compare(_without_levels(whitened.later), _without_levels(plain.later))
+        gains = [self._compare(_surprises(whitened.errors), _surprises(plain.errors)).gain]
+        wins = has_feedback or later.gain > -_NOISE_MODEL_MAY_COST
+        if wins and not self._is_worse_than_the_mean(whitened):
+            return self._rule("Noise", whitened, plain, [*gains, later.gain])
+        return self._rule("Noise", plain, whitened, [-gains[0], -later.gain])

@@ -1,0 +1,85 @@
+"""What the judged stages hand on: the winning model, and how sure its static gains are."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.stats
+
+from keras_robust.families.recurrent._ren_arrays import ProvenREN
+from keras_robust.identification.fitting._equilibrium import static_gain_slopes, static_gains
+from keras_robust.identification.fitting._noise import correlation_time
+from keras_robust.identification.fitting._refinement import Iterate, Refinement
+from keras_robust.identification.fitting.classical._lags import Lags
+from keras_robust.identification.judging._setup import Setup
+
+_LEVELS = 9
+
+
+class GainErrors(NamedTuple):
+    """Half the 95% interval of each static gain, as its input moves and the others stay."""
+
+    mean: np.ndarray  # The inputs' means. All here is in the log's units.
+    levels: np.ndarray  # (inputs, levels): from the least value in the log to the largest.
+    half_widths: np.ndarray  # (outputs, inputs, levels)
+
+
+class Outcome(NamedTuple):
+    """The models and their errors are scaled."""
+
+    setup: Setup
+    members: list[Iterate]  # The models to average, best first.
+    held_out: np.ndarray  # (folds, outputs): the mean square of the errors on each fold.
+    unseen: dict[int, list[np.ndarray]]  # By fold: the errors of models that have not seen it.
+    linear: ProvenREN
+    linear_held_out: np.ndarray
+    gain_errors: GainErrors
+    is_classical: bool  # Whether it is a model of lags.
+
+
+def _levels(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
+    inputs = np.vstack([piece.u for piece in setup.pieces])
+    return inputs.mean(axis=0), np.linspace(inputs.min(axis=0), inputs.max(axis=0), _LEVELS).T
+
+
+def _variances(information: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """∇gᵀ I⁺ ∇g along the last axis. It is vast if ∇g has a part in the null space."""
+    sizes = np.sqrt(np.diag(information))
+    sizes = np.maximum(sizes, 1e-9 * sizes.max()) + 1e-150
+    values, vectors = np.linalg.eigh(information / np.outer(sizes, sizes))
+    gradients = np.pad(gradients, [(0, 0), (0, len(sizes) - gradients.shape[1])])
+    return np.sum((gradients / sizes @ vectors) ** 2 / np.maximum(values, 1e-13), axis=1)
+
+
+def _as_errors(setup: Setup, variances: np.ndarray, errors: np.ndarray) -> GainErrors:
+    """Student's quantile allows for a noise that few independent samples have measured."""
+    known = [column[~np.isnan(column)] for column in errors.T]
+    counts = np.array([len(e) / correlation_time(e) for e in known])
+    quantiles = scipy.stats.t.ppf(0.975, np.maximum(counts - 2, 4))
+    units = (quantiles * setup.of_y.scale)[:, None] / setup.of_u.scale
+    return GainErrors(*_levels(setup), np.sqrt(variances) * units[..., None])
+
+
+def gain_errors_of_lags(setup: Setup, lags: Lags) -> GainErrors:
+    levels = setup.of_u.remove(_levels(setup)[1].T).T
+    slopes = [curve.slopes(own) for curve, own in zip(lags.curves, levels, strict=True)]
+    gradients = scipy.linalg.block_diag(*slopes)
+    variances = [_variances(lags.information(k), gradients) for k in range(len(lags.gains))]
+    shaped = np.reshape(variances, (len(variances), *levels.shape))
+    return _as_errors(setup, shaped, setup.on_the_log(lags.errors))
+
+
+def gain_errors_of_rens(setup: Setup, members: list[Refinement]) -> GainErrors:
+    """The variance of the best member's gain, and that among the members."""
+    (mean, levels), best = _levels(setup), members[0]
+    channels = np.array([tap.channel for tap in setup.taps])
+    gradients, disagreements = [], []
+    for channel, level in np.ndindex(levels.shape):
+        at = np.where(np.arange(len(mean)) == channel, levels[:, level], mean)
+        u, direction = setup.of_u.remove(at)[channels], 1.0 * (channels == channel)
+        gradients.append(static_gain_slopes(best.best.model, u, direction)[:, best.free])
+        gains = [static_gains(fit.best.model, u) @ direction for fit in members]
+        disagreements.append(np.var(gains, axis=0))
+    variances = _variances(best.information(), np.vstack(gradients)) + np.ravel(disagreements)
+    shaped = np.moveaxis(variances.reshape(*levels.shape, -1), 2, 0)
+    return _as_errors(setup, shaped, setup.on_the_log(best.best.errors))

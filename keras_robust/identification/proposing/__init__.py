@@ -1,0 +1,1 @@
+"""Detectors that read a `Log`, and propose faults, dead times and feedback for the judge."""

@@ -1,0 +1,1 @@
+"""From a `Verdict` to `Findings`, and what runs, compacts and saves those. See `_assembly.py`."""

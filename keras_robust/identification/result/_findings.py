@@ -1,0 +1,82 @@
+"""All that a fit knows, as plain values. `Fit` adds the methods."""
+
+import dataclasses
+from typing import NamedTuple
+
+import keras
+import numpy as np
+
+from keras_robust.families.recurrent._ren_arrays import ProvenREN
+from keras_robust.identification._options import Options
+from keras_robust.identification.fitting._first_state import StatePrior
+from keras_robust.identification.fitting._records import Scaling
+from keras_robust.identification.grid._log import Names
+from keras_robust.identification.judging._outcome import GainErrors
+from keras_robust.identification.prediction._evidence import Evidence
+from keras_robust.identification.prediction._predictor import Predictor
+from keras_robust.identification.prediction._start import Priors
+from keras_robust.identification.result._model import taps_of
+
+
+class Basis(NamedTuple):
+    """What a fit keeps in order to predict, to be refitted and to be compacted. All is scaled."""
+
+    options: Options
+    feedthrough: bool
+    members: list[ProvenREN]  # The fits that were averaged, best first.
+    linear: ProvenREN
+    evidence: Evidence
+    predictor: Predictor
+    rest: np.ndarray | None = None  # The REN's inputs at which its zero state rests, if any.
+    is_classical: bool = False  # Whether it is a model of lags.
+
+
+class Judgement(NamedTuple):
+    """What the report says of how the model was chosen, and of how far to trust it."""
+
+    rulings: tuple[str, ...]
+    deviations: np.ndarray  # Of the outputs in the log.
+    linear_forward_rmse: np.ndarray
+    gain_errors: GainErrors
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Findings:
+    """Saved and pickled fits hold these fields by name. `Fit` describes the public ones."""
+
+    model: keras.Model
+    held_out_rmse: np.ndarray
+    linear_rmse: np.ndarray
+    linear: tuple[np.ndarray, ...]
+    notes: tuple[str, ...]
+    _summary: str
+    _scalings: tuple[Scaling, Scaling]
+    _states: StatePrior
+    _is_flat: bool
+    # A fit from an earlier release may lack these, and gets the defaults.
+    input_names: Names = None
+    output_names: Names = None
+    sample_time: float | None = None
+    input_effects: np.ndarray | None = None
+    _input_range: np.ndarray | None = None  # The least values, and the largest.
+    _priors: Priors | None = None
+    _basis: Basis | None = None
+    forward_rmse: np.ndarray | None = None
+    _judgement: Judgement | None = None
+
+    @property
+    def delays(self) -> tuple[int, ...]:
+        """Each input's dead time in samples, or its shortest if the outputs differ in that."""
+        taps, count = taps_of(self.model), len(self._scalings[0].scale)
+        return tuple(min(tap.delay for tap in taps if tap.channel == k) for k in range(count))
+
+    @property
+    def poles(self) -> np.ndarray:
+        """The linear model's poles, slowest first, without those of its dead time."""
+        order = len(self.linear[0]) - sum(tap.delay for tap in taps_of(self.model))
+        poles = np.linalg.eigvals(self.linear[0][:order, :order])
+        return poles[np.argsort(-abs(poles), kind="stable")]
+
+    @property
+    def _mean_input(self) -> np.ndarray:
+        return self._judgement.gain_errors.mean if self._judgement else self._scalings[0].offset

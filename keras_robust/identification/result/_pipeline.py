@@ -1,0 +1,91 @@
+"""Runs a study of a log, afresh or from an earlier fit, and assembles what it found."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import keras
+
+from keras_robust import _arguments
+from keras_robust.dynamics import kernel
+from keras_robust.identification import _options
+from keras_robust.identification.fitting._search import Means
+from keras_robust.identification.fitting._workers import Budget, Workers, single_threaded_algebra
+from keras_robust.identification.grid._log import Log
+from keras_robust.identification.judging._study import Earlier, OtherStructure, Study
+from keras_robust.identification.result._assembly import assemble
+from keras_robust.identification.result._findings import Findings
+from keras_robust.identification.result._model import taps_of
+
+
+def fitted(
+    log: Log, options: _options.Options, means: Means, start: Findings | None = None
+) -> Findings:
+    earlier, basis = None, start._basis if start else None
+    # Lags are quicker to fit afresh, and a REN that went on from them would lose their form.
+    if start is not None and basis is not None and not basis.is_classical:
+        structure = tuple(taps_of(start.model)), basis.feedthrough, start._scalings
+        earlier = Earlier(*structure, basis.members, basis.linear)
+    with single_threaded_algebra:
+        study = Study(log, options, means, earlier)
+        try:
+            study.run()
+        except KeyboardInterrupt:
+            means.budget.cancelled.set()
+        if (verdict := study.verdict()) is None:
+            raise KeyboardInterrupt
+        return assemble(verdict, options, means.budget, start if earlier else None)
+
+
+def refitted(fit: Findings, u: Any, y: Any, u_before: Any, means: Means) -> Findings:
+    log = Log.read(u, y, fit.sample_time, (fit.input_names, fit.output_names))
+    log = dataclasses.replace(
+        log,
+        input_names=fit.input_names or log.input_names,
+        output_names=fit.output_names or log.output_names,
+    )
+    if (len(log.outputs), len(log.inputs)) != fit.linear[3].shape:
+        expected = "as many as were fitted, {1} and {0}".format(*fit.linear[3].shape)
+        raise _arguments.refuse(
+            "channels of u and y", (len(log.inputs), len(log.outputs)), expected
+        )
+    if fit._basis is not None:
+        options = fit._basis.options
+    else:  # An earlier release pickled it, and kept only the guarantee, in its scaled form.
+        guarantee, (of_u, of_y) = fit.model.get_layer("ren").cell.guarantee, fit._scalings
+        guarantee = guarantee and guarantee._rescaled(float(of_y.scale[0] / of_u.scale[0]))
+        options = _options.Options(
+            None, None, guarantee, (None,) * len(log.inputs), None, None, None, True
+        )
+    log = _options.with_rest(log, u_before)
+    _options.require_consistent(options, log)
+    try:
+        return fitted(log, options, means, fit)
+    except OtherStructure:
+        fresh = fitted(log, options, means)
+    assert fresh._basis is not None and fit._basis is not None
+    if fresh.delays == fit.delays and fresh._basis.feedthrough == fit._basis.feedthrough:
+        return fresh
+    note = (
+        "The new log shows another dead time than the fit had, or feedback where it had none. So "
+        "this fit was made afresh."
+    )
+    return dataclasses.replace(fresh, notes=(*fresh.notes, note))
+
+
+def means_of(budget: Budget, n_jobs: Any, seed: Any, verbose: bool | int) -> Means:
+    is_count = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool) and n_jobs != 0
+    if n_jobs is not None and not is_count:
+        raise _arguments.refuse("n_jobs", n_jobs, "None, a positive integer, or -1 for every core")
+    seed = _arguments.integer("seed", seed, 0)
+    if not kernel.is_installed():
+        raise ImportError(
+            "`identify` needs Numba, which comes with the extra of each backend, such as "
+            f"`keras_robust[{keras.backend.backend()}]`."
+        )
+
+    def say(message: str) -> None:
+        if verbose:
+            print(f"{budget.elapsed:4.0f} s  {message}", flush=True)
+
+    return Means(budget, Workers(n_jobs and int(n_jobs)), seed, say)
