@@ -35,7 +35,7 @@ _MOST_MEMBERS, _MOST_UNITS = 20, 120  # Fits, and the states and neurons of the 
 _MOST_AVERAGED = 200  # States and neurons, with those of other sizes.
 _OUTLIER = 1.3  # A fit is left out if its error is this many times the lower quartile.
 _SLACK = 0.02  # On a short record, it may exceed that quartile by this share of the deviation.
-_PILOT_NEURONS, _PILOT_STEPS = 6, 15
+_PILOT_NEURONS, _PILOT_STEPS, _PILOT_STARTS = 6, 15, 2
 _IMITATING_TURNS, _REHEARSALS = 8, 4
 _WHITENED_RESOLUTION = 0.2
 
@@ -159,17 +159,24 @@ class Search:
         order = self._pilot_recipe(states).order
         return self._linear[0, order]
 
-    def _pilot_start(self, states: int | None) -> Refinement:
-        [fit] = self._start([(0, self._pilot_recipe(states))], 0, 0.2)
-        return fit
+    def _pilot_starts(self, states: int | None) -> list[Refinement]:
+        return [*self._start([(0, self._pilot_recipe(states))] * _PILOT_STARTS, 0, 0.2)]
 
     def pilot(self, states: int | None) -> Refinement:
-        """One quick fit to the samples of the race, whose errors show what is wrong with them."""
+        """A quick fit to the samples of the race. It has two starts, since one may be unlucky."""
         if self._pilot is None:
             self._budget = self._means.budget.rest()
-            fit, steps = self._pilot_start(states), min(_PILOT_STEPS, self.final_steps[1])
-            self._pilot = fit.finished(self._few.data, self._budget.deadline(0.2), steps)
+            starts, steps = self._pilot_starts(states), min(_PILOT_STEPS, self.final_steps[1])
+            given = self._few.data, self._budget.deadline(0.2), steps
+            tasks = [functools.partial(fit.finished, *given) for fit in starts]
+            self._pilot = min(self._means.workers.run(tasks), key=overall)
         return self._pilot
+
+    def by_fold(self, states: int | None) -> list[Refinement]:
+        """A quick fit for each of some folds. A longer record needs fewer."""
+        self._budget, recipe = self._means.budget.rest(), self._pilot_recipe(states)
+        folds = range(int(np.clip(RACE_SAMPLES // self._samples, 1, FOLDS)))
+        return [*self._start([(fold, recipe) for fold in folds], _PILOT_STEPS, 0.1)]
 
     def rehearsal(self, search: "Search") -> list[Refinement]:
         """Fits like the winners of that search, to this one's samples alone. The best is first."""

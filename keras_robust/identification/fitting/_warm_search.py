@@ -45,9 +45,12 @@ class WarmSearch(Search):
                 self._linear[fit.fold, self._recipe.order] = fit
         return self._linear[0, self._recipe.order]
 
-    def _pilot_start(self, states: int | None) -> Refinement:
+    def _pilot_starts(self, states: int | None) -> list[Refinement]:
         model = self._members[0]
-        return self._few.refinement(model, np.zeros((0, len(model.P))), 0).with_likeliest_starts()
+        return [self._few.refinement(model, np.zeros((0, len(model.P))), 0).with_likeliest_starts()]
+
+    def by_fold(self, states: int | None) -> list[Refinement]:
+        return self._continue(self._members[:1] * len(self._racing_folds()), 0.25)
 
     def _rehearsed(self, recipe: Recipe) -> list[Refinement]:
         return self._continue(self._members[:2], 0.6)

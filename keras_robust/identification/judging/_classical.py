@@ -1,20 +1,20 @@
 """The race among the plainest candidates: models of lags, from the plainest up."""
 
 import dataclasses
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
 
 import numpy as np
 import scipy.stats
 
 from keras_robust.identification._options import Options
-from keras_robust.identification.fitting._equilibrium import resting_state
 from keras_robust.identification.fitting._records import FOLDS
-from keras_robust.identification.fitting._refinement import Iterate, simulator_of
 from keras_robust.identification.fitting._workers import Deadline
-from keras_robust.identification.fitting.classical._as_ren import as_ren, taps_for
+from keras_robust.identification.fitting.classical._as_ren import along, as_ren, taps_for
 from keras_robust.identification.fitting.classical._lags import (
     BALANCE,
     DEAD_TIME,
+    LOG_TIME,
     ONE_LAG,
     ZERO,
     Lags,
@@ -22,20 +22,38 @@ from keras_robust.identification.fitting.classical._lags import (
 from keras_robust.identification.judging._judge import Judge, Trial
 from keras_robust.identification.judging._outcome import Outcome, gain_errors_of_lags
 from keras_robust.identification.judging._setup import Setup, set_up, with_full_delays
+from keras_robust.identification.proposing._regression import is_step_test
 
 _CURVES = 1, 2, 3, 4, 6  # The neurons for each input.
 _LEAST_DAMPED, _LARGEST_ZERO = 5.0, 5.0  # Bounds on the shape's b and a.
+_FIRST_ZERO = 0.3
 _SMOOTH = 0.8  # An input's correlation from one sample to the next.
-_FALSE_ALARMS, _LAGS, _OUTLIER = 1e-3, 10, 6.0
+_FALSE_ALARMS, _LAGS, _OUTLIER = 1e-2, 10, 6.0
 
 
-class Entry(NamedTuple):
-    setup: Setup  # Its inputs are not delayed, since the lags hold their own dead times.
-    lags: Lags
-    trial: Trial
+Change = Callable[[Lags], Lags]
 
-    def named(self, name: str) -> Trial:
-        return dataclasses.replace(self.trial, name=name, rehearse=lambda: self.trial.later)
+
+class Entry:
+    """A model of lags that is fitted to all the samples, and on demand to the earlier ones alone.
+
+    The second fit descends from other such fits, so that it owes nothing to the later samples.
+    """
+
+    def __init__(
+        self, setup: Setup, lags: Lags, fit_earlier: Callable[[], Lags], is_later: np.ndarray
+    ) -> None:
+        self.setup, self.lags = setup, lags  # The setup has no dead times, since the lags do.
+        self.earlier, self._is_later = functools.cache(fit_earlier), is_later
+        self.errors = setup.on_the_log(lags.errors)
+
+    def later(self) -> np.ndarray:
+        errors = self.setup.on_the_log(self.earlier().errors)
+        return np.where(self._is_later[:, None], errors, np.nan)
+
+    def trial(self, name: str = "") -> Trial:
+        name = name or "two lags and a dead time" + " after a curve" * (self.lags.neurons > 0)
+        return Trial(name, self.errors, self.lags.parameters, self.later)
 
 
 class ClassicalRace:
@@ -45,107 +63,122 @@ class ClassicalRace:
         self, setup: Setup, options: Options, judge: Judge, is_later: np.ndarray, deadline: Deadline
     ) -> None:
         self._options, self._judge, self._is_later = options, judge, is_later
-        self._deadline, problem = deadline, setup.problem
-        guess = Lags.guess(problem.data, options.delays, problem.feedthrough, deadline)
-        self.best = self._entry(setup, dataclasses.replace(guess, whitens=problem.whitens))
+        self._deadline = deadline
+        self.best = self._plainest(setup)
 
-    def _entry(self, setup: Setup, lags: Lags, only: int | None = None) -> Entry:
-        lags = dataclasses.replace(lags, data=setup.problem.data).fitted(self._deadline, only=only)
+    def _plainest(self, setup: Setup) -> Entry:
+        def fit(weights: list[np.ndarray]) -> Lags:
+            given = setup.problem.data, weights, self._options.delays, setup.problem.whitens
+            return Lags.plainest(*given, self._deadline)
 
-        def rehearse() -> np.ndarray:
-            earlier = lags.fitted(self._deadline, setup.earlier_weights(self._is_later))
-            return np.where(self._is_later[:, None], setup.on_the_log(earlier.errors), np.nan)
+        earlier, whole = setup.earlier_weights(self._is_later), setup.problem.data.weights(FOLDS)
+        return Entry(setup, fit(whole), lambda: fit(earlier), self._is_later)
 
-        errors = setup.on_the_log(lags.errors)
-        for rows, skipped in zip(setup.rows, lags.skipped, strict=True):
-            errors[rows][:skipped] = np.nan
-        name = "two lags and a dead time" + ", after a curve" * (lags.neurons > 0)
-        return Entry(setup, lags, Trial(name, errors, lags.parameters, rehearse))
+    def _changed(
+        self, parent: Entry, change: Change, setup: Setup | None = None, only: int | None = None
+    ) -> Entry:
+        setup = setup or parent.setup
 
-    def _choose(self, question: str, **named: tuple[str, Entry]) -> Entry:
-        richer, plainer = (named[role][1].named(named[role][0]) for role in ("richer", "plainer"))
-        winner = self._judge.choose(question, richer, plainer, self.best.lags.whitens)
-        return named["richer" if winner is richer else "plainer"][1]
+        def fit(lags: Lags, weights: list[np.ndarray] | None) -> Lags:
+            lags = dataclasses.replace(change(lags), data=setup.problem.data)
+            return lags.fitted(self._deadline, weights, only)
+
+        earlier = setup.earlier_weights(self._is_later)
+        whole = fit(parent.lags, None)
+        return Entry(setup, whole, lambda: fit(parent.earlier(), earlier), self._is_later)
+
+    def _choose(self, question: str, richer: tuple[str, Entry], plainer: tuple[str, Entry]) -> None:
+        first, second = (entry.trial(name) for name, entry in (richer, plainer))
+        wins = self._judge.choose(question, first, second, self.best.lags.whitens) is first
+        self.best = (richer if wins else plainer)[1]
+
+    def _try_zeros(self, plain: Entry) -> None:
+        # A small zero is just like a change of the dead time, so the search starts on either side.
+        changes = [functools.partial(_with_zeros, zero) for zero in (-_FIRST_ZERO, _FIRST_ZERO)]
+        best = min(
+            (self._changed(plain, change) for change in changes),
+            key=lambda entry: np.log(np.nanmean(entry.errors**2, axis=0) + 1e-300).sum(),
+        )
+        self._choose("Lags", ("a zero and overshoot", best), ("two plain lags", plain))
 
     def _enrich(self) -> None:
-        setup, lags, _ = self.best
-        lags = lags.with_bounds(np.s_[..., BALANCE], ONE_LAG, _LEAST_DAMPED)
-        lags = lags.with_bounds(np.s_[..., ZERO], -_LARGEST_ZERO, _LARGEST_ZERO)
+        plain, chosen = self.best, None
+        self._try_zeros(plain)
         for neurons in _CURVES if self._options.neurons != 0 else ():
-            curved, count = self.best.lags.with_curves(neurons), self.best.lags.neurons
-            if curved.neurons > count and not self._deadline.is_past:
-                self.best = self._choose(
-                    "Curve",
-                    richer=(_of_curves(curved.neurons), self._entry(setup, curved)),
-                    plainer=(_of_curves(count), self.best),
-                )
-        lags = dataclasses.replace(lags, shapes=self.best.lags.shapes, curves=self.best.lags.curves)
-        self.best = self._choose(
-            "Lags",
-            richer=("a zero and overshoot", self._entry(setup, lags)),
-            plainer=("two plain lags", self.best),
-        )
+            change, count = (
+                functools.partial(Lags.with_curves, neurons=neurons),
+                self.best.lags.neurons,
+            )
+            if change(self.best.lags).neurons > count and not self._deadline.is_past:
+                curved = self._changed(self.best, change)
+                richer = _of_curves(curved.lags.neurons), curved
+                self._choose("Curve", richer, (_of_curves(count), self.best))
+                chosen = change if self.best is curved else chosen
+        if chosen is not None:  # The curve may have hidden a zero, or passed for one.
+            self._try_zeros(self._changed(plain, chosen))
+
+    def _try_feedthrough(self) -> None:
+        is_prompt = self.best.lags.shapes[..., DEAD_TIME] < 0.5
+        if self.best.setup.problem.feedthrough and is_prompt.any():
+            richer = self._changed(self.best, functools.partial(_with_feedthrough, is_prompt))
+            self._choose("Feedthrough", ("some", richer), ("none", self.best))
 
     def _drop_dead_times(self) -> None:
         log = self.best.setup.screening.log
         for output, channel in np.ndindex(self.best.lags.shapes.shape[:2]):
-            (setup, lags, _), place = self.best, (output, channel, DEAD_TIME)
-            if lags.shapes[place] < 1 or self._options.delays[channel] is not None:
+            place = output, channel, DEAD_TIME
+            dead_time = self.best.lags.shapes[place]
+            if dead_time < 1 or self._options.delays[channel] is not None:
                 continue
-            prompt = self._entry(setup, lags.with_bounds(place, lags.least[place], 0.999), output)
-            self.best = self._choose(
-                f"Dead time from {log.inputs[channel]} to {log.outputs[output]}",
-                richer=(f"{lags.shapes[place]:.1f} samples", self.best),
-                plainer=("none", prompt),
-            )
+            change = functools.partial(Lags.with_bounds, place=place, least=0, most=0.999)
+            prompt = self._changed(self.best, change, only=output)
+            question = f"Dead time from {log.inputs[channel]} to {log.outputs[output]}"
+            self._choose(question, (f"{dead_time:.1f} samples", self.best), ("none", prompt))
 
     def run(self, free: Setup | None) -> None:
         """`free` is the same log with free first states, if the plant may not have been at rest."""
-        plainest = self.best.lags
         self._enrich()
         if free is not None:
-            released = self._entry(free, self.best.lags)
-            self.best = self._choose(
-                "Start", richer=("a free first state", released), plainer=("at rest", self.best)
-            )
-            if self.best is released:  # What was added may only have made up for the first state.
-                self.best = self._entry(
-                    free, dataclasses.replace(plainest, shapes=released.lags.shapes)
-                )
-                self._enrich()
+            at_rest, released = self.best, self._changed(self.best, lambda lags: lags, free)
+            # What was added may only have made up for the first state, so the plainest races too.
+            for rival in (plainest := self._plainest(free), released):
+                self._choose("Start", ("a free first state", rival), ("at rest", at_rest))
+                if self.best is rival:
+                    self.best = plainest
+                    self._enrich()
+                    break
         self._drop_dead_times()
+        self._try_feedthrough()
 
     def leaves_only_noise(self) -> bool:
         """Whether the errors are white, or no more than rounding, so that no model can do better.
 
         That follows only if the inputs are smooth, since a fault of the model then persists.
         """
-        setup, lags, trial = self.best
+        setup, lags = self.best.setup, self.best.lags
         u = np.vstack([record.u for record in lags.data.records])
-        if np.any(
-            np.var(np.diff(u, axis=0), axis=0) / 2 > (1 - _SMOOTH) * lags.data.input_spread**2
-        ):
+        is_smooth = np.var(np.diff(u, axis=0), axis=0) / 2 < (1 - _SMOOTH) * np.var(u, axis=0)
+        if not is_smooth.all() and not is_step_test(setup.pieces):
             return False
         measured = np.vstack([piece.y for piece in setup.pieces])
-        return all(map(_is_noise, trial.errors.T, measured.T))
+        return all(map(_is_noise, self.best.errors.T, measured.T))
 
     def straight(self, deadline: Deadline) -> Entry:
         """The best model without its curves. It keeps the whole samples of its dead times."""
-        self._deadline = deadline
-        setup, lags, _ = self.best
-        return (
-            self._entry(setup, _with_same_taps(lags).with_curves(0)) if lags.neurons else self.best
-        )
+        self._deadline, whole = deadline, np.maximum(self.best.lags.shapes[..., DEAD_TIME], 0) // 1
+        if not self.best.lags.neurons:
+            return self.best
+        return self._changed(self.best, lambda lags: _with_dead_times(whole, lags).with_curves(0))
 
     def outcome(self, straight: Entry) -> Outcome:
-        (undelayed, lags, _), taps = self.best, taps_for(self.best.lags)
+        undelayed, lags, taps = self.best.setup, self.best.lags, taps_for(self.best.lags)
         rest = next((r.u[0] for r in lags.data.records if r.at_rest), None)
         of_u = with_full_delays(
             undelayed.of_u, taps, None if rest is None else undelayed.of_u.restore(rest)
         )
         scalings, shift = (of_u, undelayed.of_y), undelayed.of_u.remove(of_u.offset)
         setup = set_up(undelayed.screening, self._options, taps, undelayed.at_rest, scalings)
-        setup = setup.asking(whitens=lags.whitens)
+        setup = setup.asking(whitens=lags.whitens)._replace(integrates=undelayed.integrates)
         data = setup.problem.data
 
         def errors_of(fit: Lags) -> list[np.ndarray]:
@@ -168,12 +201,9 @@ class ClassicalRace:
             return np.array(squares), unseen
 
         model, (held_out, unseen) = as_ren(lags, shift), by_fold(lags)
-        starts = np.array([resting_state(model, record.u[0]) for record in data.records])
-        runs = zip(data.records, starts, strict=True)
-        signals = [simulator_of(model).run(model.G, record.u, start)[1] for record, start in runs]
         return Outcome(
             setup,
-            [Iterate(starts, model, 0.0, errors_of(lags), signals)],
+            [along(model, data, errors_of(lags))],
             held_out,
             unseen,
             as_ren(straight.lags, shift),
@@ -187,8 +217,25 @@ def _of_curves(neurons: int) -> str:
     return f"{neurons} neuron{'s' * (neurons > 1)} on the inputs" if neurons else "none"
 
 
-def _with_same_taps(lags: Lags) -> Lags:
-    whole = np.floor(np.maximum(lags.shapes[..., DEAD_TIME], 0))
+def _with_zeros(zero: float, lags: Lags) -> Lags:
+    lags = lags.with_bounds(np.s_[..., BALANCE], ONE_LAG, _LEAST_DAMPED)
+    lags, shapes = (
+        lags.with_bounds(np.s_[..., ZERO], -_LARGEST_ZERO, _LARGEST_ZERO),
+        lags.shapes.copy(),
+    )
+    shapes[..., DEAD_TIME] += zero * np.exp(shapes[..., LOG_TIME]) / (1 + (zero > 0))
+    shapes[..., ZERO] = zero
+    return dataclasses.replace(lags, shapes=np.clip(shapes, lags.least, lags.most))
+
+
+def _with_feedthrough(paths: np.ndarray, lags: Lags) -> Lags:
+    """A dead time of −1 is an answer within the sample."""
+    shapes, least = lags.shapes.copy(), lags.least.copy()
+    shapes[paths, DEAD_TIME], least[paths, DEAD_TIME] = -0.5, -1
+    return dataclasses.replace(lags, shapes=shapes, least=least)
+
+
+def _with_dead_times(whole: np.ndarray, lags: Lags) -> Lags:
     least = np.where(whole > 0, whole, lags.least[..., DEAD_TIME])
     return lags.with_bounds(np.s_[..., DEAD_TIME], least, whole + 0.999)
 
@@ -200,6 +247,7 @@ def _is_noise(errors: np.ndarray, measured: np.ndarray) -> bool:
     if abs(errors).max() < max(0.8 * steps.min(), 1e-4 * steps.sum()):
         return True
     correlations = np.array([errors[k:] @ errors[:-k] for k in range(1, _LAGS + 1)])
-    statistic = np.sum((correlations / size**2) ** 2) / len(errors)
+    # A model's faults persist, so only positive correlations count.
+    statistic = np.sum((np.maximum(correlations, 0) / size**2) ** 2) / len(errors)
     is_white = scipy.stats.chi2.sf(statistic, _LAGS) > _FALSE_ALARMS
     return bool(is_white and abs(errors).max() < max(_OUTLIER * size, 1.5 * steps.min()))

@@ -7,7 +7,7 @@ samples alone, and run on the later ones, as a user would. The plainer hypothesi
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +15,13 @@ import numpy as np
 from keras_robust.identification.fitting._noise import Disturbance, correlation_time
 
 _STRONG = 6.0  # Twice the log of a Bayes factor that Kass and Raftery (1995) call strong.
-_CLEAR_GAIN, _CHANCE = np.log(1.2), np.log(1.05)  # Logs of the ratio of two errors.
+_CLEAR_GAIN, _CHANCE = np.log(1.2), np.log(1.06)  # Logs of the ratio of two errors.
 # A disturbance swamps a free run, so only a clear loss there counts against a noise model.
 _NOISE_MODEL_MAY_COST = np.log(1.1)
 _RESOLUTION = 1e-5  # Errors below this share of an output's deviation are all alike.
-_FEWEST_INDEPENDENT = 8
-_BLOCKS = 3
+_FEWEST_INDEPENDENT = 3
+_LEAST_PRICE = 2.0  # Of a parameter. It is that of Akaike's criterion.
+_BLOCKS = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,19 +60,16 @@ def _surprises(errors: np.ndarray) -> np.ndarray:
 
 
 def _without_levels(errors: np.ndarray) -> np.ndarray:
-    """Each of a few blocks loses its own mean, which may only be drift."""
-    result = errors.copy()
-    for column in result.T:
-        for block in np.array_split(np.flatnonzero(~np.isnan(column)), _BLOCKS):
-            column[block] -= column[block].sum() / max(len(block), 1)
-    return result
+    """Each tenth of the log loses its own mean, which may only be drift."""
+    blocks = np.array_split(np.ma.masked_invalid(errors), _BLOCKS)
+    return np.ma.vstack([block - block.mean(axis=0) for block in blocks]).filled(np.nan)
 
 
 class Judge:
     """It keeps its latest ruling on each question, for the report."""
 
-    def __init__(self, deviations: np.ndarray) -> None:
-        self._deviations = deviations
+    def __init__(self, deviations: np.ndarray, has_feedback: bool) -> None:
+        self._deviations, self._has_feedback = deviations, has_feedback
         self.rulings: dict[str, str] = {}
 
     def _compare(self, richer: np.ndarray, plainer: np.ndarray) -> _Comparison:
@@ -86,7 +84,7 @@ class Judge:
         evidence = 2 * float(np.dot(gains, counts))
         return _Comparison(sum(gains) / max(len(gains), 1), evidence, max(sum(counts), 2))
 
-    def _is_worse_than_the_mean(self, trial: Trial) -> bool:
+    def is_worse_than_the_mean(self, trial: Trial) -> bool:
         return bool(np.ma.masked_invalid(trial.errors / self._deviations).std(axis=0).mean() > 1)
 
     def _rule(self, question: str, winner: Trial, loser: Trial, gains: list[float]) -> Trial:
@@ -98,22 +96,28 @@ class Judge:
 
     def choose(self, question: str, richer: Trial, plainer: Trial, whitens: bool = False) -> Trial:
         """With `whitens`, a disturbance is allowed for: only the errors' surprises are weighed."""
-        weighed, levelled = (_surprises, _without_levels) if whitens else (np.asarray, np.asarray)
+        weighed = _surprises if whitens else np.asarray
+        # Under feedback, a biased model has the better free run, so that counts only if by far.
+        levelled = _without_levels if whitens and not self._has_feedback else weighed
         fitted = self._compare(weighed(richer.errors), weighed(plainer.errors))
-        price = max(richer.parameters - plainer.parameters, 1) * np.log(fitted.independent)
+        price = max(richer.parameters - plainer.parameters, 1) * max(
+            np.log(fitted.independent), _LEAST_PRICE
+        )
         profit = (fitted.evidence - price) / (2 * fitted.independent)
         gains, wins = [fitted.gain], False
-        if profit > 0 or fitted.gain > _CLEAR_GAIN:
+        free_run = self._compare(richer.errors, plainer.errors) if whitens else fitted
+        if profit > 0 or max(fitted.gain, free_run.gain) > _CLEAR_GAIN:
             later = self._compare(levelled(richer.later), levelled(plainer.later))
+            if whitens and self._has_feedback:
+                limit = self._compare(richer.later, plainer.later).gain + _CLEAR_GAIN
+                later = later if later.gain < limit else later._replace(gain=limit, evidence=0)
             gains.append(later.gain)
             # The criterion is too harsh where errors persist, so the later samples may overrule it
             # either way.
-            wins = profit + later.gain > -_CHANCE if profit > 0 else later.evidence > _STRONG
-        if whitens and self._is_worse_than_the_mean(richer) != self._is_worse_than_the_mean(
-            plainer
-        ):
-            wins = self._is_worse_than_the_mean(plainer)
-            gains = [self._compare(richer.errors, plainer.errors).gain]
+            wins = profit / 2 + later.gain > -_CHANCE if profit > 0 else later.evidence > _STRONG
+        # Small surprises can go with a free run that has run away.
+        if wins and free_run.gain < -_CLEAR_GAIN and self.is_worse_than_the_mean(richer):
+            wins, gains = False, [free_run.gain]
         if wins:
             return self._rule(question, richer, plainer, gains)
         return self._rule(question, plainer, richer, [-gain for gain in gains])
@@ -129,14 +133,20 @@ class Judge:
         )
         return without if self.choose(question, richer, kept) is richer else kept
 
-    def choose_noise_model(self, whitened: Trial, plain: Trial, has_feedback: bool) -> Trial:
+    def choose_noise_model(
+        self, whitened: Trial, plain: Trial, unseen: Sequence[tuple[np.ndarray, np.ndarray]]
+    ) -> Trial:
         """The criterion has already found the errors coloured, so what counts is the free run.
 
-        Under feedback the plain fit is biased toward a good free run, so that is no witness.
+        A disturbance makes one stretch a poor witness, so `unseen` has both models' errors on
+        several.
         """
-        later = self._compare(_without_levels(whitened.later), _without_levels(plain.later))
-        gains = [self._compare(_surprises(whitened.errors), _surprises(plain.errors)).gain]
-        wins = has_feedback or later.gain > -_NOISE_MODEL_MAY_COST
-        if wins and not self._is_worse_than_the_mean(whitened):
-            return self._rule("Noise", whitened, plain, [*gains, later.gain])
-        return self._rule("Noise", plain, whitened, [-gains[0], -later.gain])
+        moves = np.mean([self._compare(*map(_without_levels, pair)).gain for pair in unseen])
+        whole = np.mean([self._compare(*pair).gain for pair in unseen])
+        # Drift decides the levels by chance, so they count only if the moves show no gain.
+        does_harm = moves < _CHANCE and min(moves, whole) < -_NOISE_MODEL_MAY_COST
+        surprises = self._compare(_surprises(whitened.errors), _surprises(plain.errors))
+        gains = [surprises.gain, float(min(moves, whole) if does_harm else moves)]
+        if does_harm:
+            return self._rule("Noise", plain, whitened, [-gain for gain in gains])
+        return self._rule("Noise", whitened, plain, gains)

@@ -14,7 +14,7 @@ from keras_robust.identification.judging._judge import Trial
 from keras_robust.identification.judging._setup import Setup
 from keras_robust.identification.proposing._dead_time import delayed
 
-_STEPS_ON_ALL = 8
+_STEPS_ON_ALL = 10
 _DRAWS = 8  # Of the guessed inputs, to see how much they move the outputs.
 
 
@@ -63,6 +63,15 @@ class Pilot:
 
     def trial(self, name: str) -> Trial:
         return self._trial(name, self.search.pilot(self._states), self.fit)
+
+    def unseen_errors(self) -> list[np.ndarray]:
+        """Those on the later samples, and those of further quick fits, each on its own fold."""
+        found, data = [self.trial("").later], self.setup.problem.data
+        for fit in self.search.by_fold(self._states):
+            pairs = zip(fit.extended(data).best.errors, data.records, strict=True)
+            errors = [np.where(r.folds[:, None] == fit.fold, e, np.nan) for e, r in pairs]
+            found.append(np.where(self._is_later[:, None], np.nan, self.setup.on_the_log(errors)))
+        return found
 
     def linear_trial(self) -> Trial:
         """That of the linear model from which the pilot started."""

@@ -42,6 +42,7 @@ class Setup(NamedTuple):
     of_u: Scaling
     of_y: Scaling
     problem: Problem
+    integrates: bool = False  # Whether a noise model showed that the plant does.
 
     @property
     def leads(self) -> list[int]:

@@ -16,7 +16,7 @@ from keras_robust.identification._options import Options
 from keras_robust.identification.fitting._noise import is_coloured
 from keras_robust.identification.fitting._records import FOLDS, Scaling
 from keras_robust.identification.fitting._refinement import Refinement
-from keras_robust.identification.fitting._search import Means, Search
+from keras_robust.identification.fitting._search import RACE_SAMPLES, Means, Search
 from keras_robust.identification.fitting._tasks import Problem, warm_up
 from keras_robust.identification.fitting._warm_search import WarmSearch
 from keras_robust.identification.fitting.classical._as_ren import taps_for
@@ -39,6 +39,7 @@ from keras_robust.identification.proposing._screening import Screening
 _MOST_SCREENINGS = 4
 _SAME_DELAY = 3  # Samples, by which two estimates of one dead time may differ.
 _DISTURBED = 0.03  # Of an output's deviation. Smaller errors get no noise model.
+_SLOW = 10  # Time constants in a record.
 # Shares of the time: for the lags, for the questions about the log, and for the search.
 _FOR_LAGS, _FOR_QUESTIONS, _FOR_SEARCH = 0.12, 0.4, 0.85
 
@@ -83,11 +84,14 @@ class Study:
         self._undelayed = tuple(Tap(k, 0) for k in range(len(log.inputs)))
         self._plain = set_up(self._suspects.only_bursts(), options, self._undelayed, at_rest=True)
         self._deviations = self._plain.of_y.scale * self._plain.problem.data.output_spread
-        self._judge = Judge(self._deviations)
+        self._judge = self._new_judge()
         # Sizes that were asked for are kept, and lags have no way to meet a guarantee.
         is_open = options.states is None and not options.neurons and options.guarantee is None
         self._lags_may_win = is_open and earlier is None
         self._conclude: Callable[[], Verdict] | None = None
+
+    def _new_judge(self) -> Judge:
+        return Judge(self._deviations, bool(self._plain.feedback or self._options.feedback))
 
     # The plainest candidates.
 
@@ -104,7 +108,7 @@ class Study:
 
     def _verdict_for_lags(self, race: ClassicalRace, rulings: dict[str, str]) -> Verdict:
         straight = race.straight(self._means.budget.deadline(1.05))
-        later = race.best.trial.later, straight.trial.later
+        later = race.best.later(), straight.later()
         return Verdict(race.outcome(straight), *later, rulings)
 
     # The questions about the log.
@@ -220,16 +224,29 @@ class Study:
         if self._options.noise_model is not None:
             return pilot
         setup, data, errors = pilot.setup, pilot.setup.problem.data, pilot.fit.best.errors
-        has_feedback = setup.problem.whitens
+        if setup.problem.whitens:
+            return self._unless_integrating(pilot)
         trusted = [e * record.trust for e, record in zip(errors, data.records, strict=True)]
-        is_proposed = is_coloured(trusted, data.weights(FOLDS), _DISTURBED * data.output_spread)
-        if not has_feedback and (not is_proposed or self._is_late()):
+        least = _DISTURBED * data.output_spread
+        if not is_coloured(trusted, data.weights(FOLDS), least) or self._is_late():
             return pilot
-        other = self._pilot(setup.asking(whitens=not has_feedback))
-        whitened, plain = (pilot, other) if has_feedback else (other, pilot)
-        trials = whitened.trial("a noise model"), plain.trial("none")
-        wins = self._judge.choose_noise_model(*trials, has_feedback) is trials[0]
-        return self._accept(whitened if wins else plain)
+        whitened = self._pilot(setup.asking(whitens=True))
+        trials = whitened.trial("a noise model"), pilot.trial("none")
+        unseen = [*zip(whitened.unseen_errors(), pilot.unseen_errors(), strict=True)]
+        wins = self._judge.choose_noise_model(*trials, unseen) is trials[0]
+        return self._accept(whitened if wins else pilot)
+
+    def _unless_integrating(self, pilot: Pilot) -> Pilot:
+        """Feedback calls for a noise model. But that leaves the level open, so an integrating plant
+        would run off with it."""
+        A = pilot.search.linear_start(self._options.states).best.model.blocks()["A"]
+        length = max(len(record.u) for record in pilot.setup.problem.data.records)
+        is_slow = min(abs(1 - np.linalg.eigvals(A))) * length < _SLOW
+        if not is_slow or not self._judge.is_worse_than_the_mean(pilot.trial("")):
+            return pilot
+        return self._accept(
+            self._pilot(pilot.setup.asking(whitens=False)._replace(integrates=True))
+        )
 
     # The models.
 
@@ -254,7 +271,9 @@ class Study:
         linear = linear or pilot.linear_trial()
         results = (search and search.results()) or pilot.search.results()
         assert results is not None
-        data = pilot.setup.problem.data
+        data, unseen = pilot.setup.problem.data, results.unseen
+        if len(results.tested[0].data) < len(data.first(RACE_SAMPLES)):  # It is the pilot's.
+            unseen = {fit.fold: fit.extended(data).best.errors for fit in results.tested}
         members = [
             fit if fit.data is data else fit.extended(data) for fit in results.members[:count]
         ]
@@ -262,7 +281,7 @@ class Study:
             pilot.setup,
             [fit.best for fit in members],
             np.array([fit.held_out_squares for fit in results.tested]),
-            results.unseen,
+            unseen,
             results.linear[0].best.model,
             np.array([fit.held_out_squares for fit in results.linear]),
             gain_errors_of_rens(pilot.setup, members),
@@ -314,9 +333,15 @@ class Study:
             is_same = setup.screening.same_as(self._plain.screening)
             if not is_same or whitens != self._plain.problem.whitens:
                 of_lags.rulings.clear()
-                race = self._race_lags(undelayed.asking(whitens=whitens), of_lags)
-            plainest = judge.choose("Linear model", linear, race.best.trial, whitens)
-        if options.neurons != 0:
+                undelayed = undelayed.asking(whitens=whitens)._replace(integrates=setup.integrates)
+                race = self._race_lags(undelayed, of_lags)
+            plainest = judge.choose("Linear model", linear, race.best.trial(), whitens)
+        is_promising = options.neurons != 0
+        if is_promising and race is not None and is_step_test(setup.pieces):
+            # A few steps seldom show enough for neurons, so the pilot must earn a search.
+            quick = pilot.trial("a REN")
+            is_promising = judge.choose("Neurons", quick, plainest, whitens) is quick
+        if is_promising:
             nonlinear = self._searched(pilot, options.neurons, linear)
             if options.neurons is not None or self._earlier is not None:
                 return
@@ -332,7 +357,7 @@ class Study:
     def run(self) -> None:
         warm_up()
         self._means = self._means._replace(budget=self._means.budget.for_fitting())
-        race, of_lags = None, Judge(self._deviations)
+        race, of_lags = None, self._new_judge()
         at_rest, taps = self._log.rests_before, self._undelayed
         has_few_steps = is_step_test(self._plain.pieces)
         if self._lags_may_win or has_few_steps:

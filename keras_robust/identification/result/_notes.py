@@ -120,6 +120,18 @@ def of_the_log(screening: Screening) -> Iterator[str]:
             )
 
 
+def _collinear(setup: Setup) -> list[int]:
+    """The inputs that the others all but determine."""
+    log, signals = setup.screening.log, Signals.of(setup.pieces)
+    history = lagged(signals.u, range(1 if len(signals.known) < 100 * len(log.inputs) else 4))
+    return [
+        channel
+        for channel in range(len(log.inputs) if len(log.inputs) > 1 else 0)
+        if np.var(unexplained(history[:, channel, 0], span_of(np.delete(history, channel, 1))))
+        < _OWN_SHARE * np.var(history[:, channel, 0])
+    ]
+
+
 def of_the_inputs(setup: Setup, options: Options) -> Iterator[str]:
     log, signals = setup.screening.log, Signals.of(setup.pieces)
     if setup.feedback:
@@ -140,14 +152,7 @@ def of_the_inputs(setup: Setup, options: Options) -> Iterator[str]:
                 f"The plant seems to have a dead time of {longest} samples, which was left out "
                 f"because it would not keep {options.guarantee}. Check that guarantee."
             )
-    history = lagged(signals.u, range(1 if len(signals.known) < 100 * len(log.inputs) else 4))
-    alike = [
-        channel
-        for channel in range(len(log.inputs) if len(log.inputs) > 1 else 0)
-        if np.var(unexplained(history[:, channel, 0], span_of(np.delete(history, channel, 1))))
-        < _OWN_SHARE * np.var(history[:, channel, 0])
-    ]
-    if alike:
+    if alike := _collinear(setup):
         others = " and the other inputs" * (len(alike) == 1)
         yield (
             f"The data cannot tell {_listed(log.inputs, alike)}{others} apart, since they move "
@@ -181,6 +186,7 @@ def of_the_gains(setup: Setup, gains: np.ndarray, half_widths: np.ndarray) -> It
     inputs = spread_of(np.vstack([piece.u for piece in setup.pieces]))
     matters = (setup.of_y.scale * data.output_spread)[:, None] / inputs
     is_unsure = ~(half_widths <= np.maximum(_DOUBTFUL * abs(gains), _MATTERS * matters))
+    is_unsure[:, _collinear(setup)] = False  # Those have a note of their own.
     if is_unsure.any():
         pairs = [
             f"{log.inputs[k]} to {_listed(log.outputs, column)}"
@@ -212,7 +218,12 @@ def of_the_errors(
     if is_useless.any():
         useless = f"The model of {_listed(outputs, is_useless)} is {NO_BETTER} in a free run. "
     if useless and not misfit.any():
-        yield useless + "Do not simulate with it. `predict`, which reads recent outputs, may serve."
+        yield useless + (
+            "A disturbance that the feedback held down can do that to a sound model, so check it "
+            "with a step test."
+            if setup.feedback or options.feedback
+            else "Do not simulate with it. `predict`, which reads recent outputs, may still serve."
+        )
     if misfit.any():
         causes = f"it may break {options.guarantee}, or " * (options.guarantee is not None)
         yield (
@@ -228,7 +239,7 @@ def of_the_errors(
             "the inputs: an unmeasured disturbance, or the sensor. A noise model kept that out of "
             "the dynamics. Pass `y_start` to `simulate`, which then sets the level too."
         )
-    if (disturbed := is_coloured & ~misfit & ~residuals.drifts).any():
+    if (disturbed := is_coloured & ~misfit & ~residuals.drifts).any() and not setup.integrates:
         yield (
             f"The errors in {_listed(outputs, disturbed)} are not white noise, and reach "
             f"{residuals.sizes[disturbed].max():.0%} of the output's deviation. An unmeasured "
@@ -282,7 +293,7 @@ def of_the_linear_model(
     gain, late = C @ settled + D, C @ np.linalg.matrix_power(A, length // 2) @ settled
     # A pole that rings for cycles is a resonance, however slowly it decays.
     is_slow = ((1 - abs(poles)) * length < 2) & (abs(np.angle(poles)) * length < 2 * np.pi)
-    if is_slow.any() and np.linalg.norm(late) > 0.2 * np.linalg.norm(gain):
+    if setup.integrates or (is_slow.any() and np.linalg.norm(late) > 0.2 * np.linalg.norm(gain)):
         yield (
             "The slowest pole barely decays within a record. If the plant integrates or is "
             "unstable, no contracting model is right over longer times. For an integrator, fit the "

@@ -41,7 +41,7 @@ def rulings(fit: Findings) -> tuple[str, ...]:
 
 def _duration(time: float, fit: Findings) -> str:
     name, size = time_unit(time) if fit.sample_time else ("samples", 1.0)
-    return "none" if np.isnan(time) else f"{np.round(time / size, 9):.3g} {name}"
+    return "none" if np.isnan(time) else f"{round(time / size, 2):.4g} {name}"
 
 
 def _of_responses(fit: Findings, inputs: list[str], outputs: list[str]) -> Table:

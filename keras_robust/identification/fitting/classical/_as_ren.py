@@ -5,6 +5,9 @@ import scipy.linalg
 
 from keras_robust.families.recurrent._linear_system import contraction_factor
 from keras_robust.families.recurrent._ren_arrays import MARGIN, ProvenREN
+from keras_robust.identification.fitting._equilibrium import resting_state
+from keras_robust.identification.fitting._records import Data
+from keras_robust.identification.fitting._refinement import Iterate, simulator_of
 from keras_robust.identification.fitting.classical._lags import DEAD_TIME, Lags, sampled
 from keras_robust.identification.proposing._dead_time import Tap
 
@@ -72,3 +75,19 @@ def as_ren(lags: Lags, shift: np.ndarray) -> ProvenREN:
     room = (1 - 3 * MARGIN) * np.eye(nx) - A @ A.T
     needed = scipy.linalg.eigvalsh(B1.T @ np.linalg.solve(room, B1)).max(initial=1e-6)
     return ProvenREN(G, np.eye(nx), np.full(nv, 2 * needed))
+
+
+def along(model: ProvenREN, data: Data, errors: list[np.ndarray]) -> Iterate:
+    """The model's runs that make these errors. A run is affine in its first state."""
+    simulator, starts, signals = simulator_of(model), [], []
+    for record, e in zip(data.records, errors, strict=True):
+        start = resting_state(model, record.u[0])
+        if not record.at_rest:
+            y, z = simulator.run(model.G, record.u, start)
+            slopes = np.concatenate([S for _, S in simulator.jacobian(model.G, z, False)])
+            start += np.linalg.lstsq(slopes[record.known], (record.y + e - y)[record.known], 1e-4)[
+                0
+            ]
+        starts.append(start)
+        signals.append(simulator.run(model.G, record.u, start)[1])
+    return Iterate(np.array(starts), model, 0.0, errors, signals)

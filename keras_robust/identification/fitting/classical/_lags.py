@@ -58,10 +58,9 @@ def _filtered(shape: Sequence[float], signals: np.ndarray) -> np.ndarray:
     return result
 
 
-def _modes(shape: Sequence[float], length: int, first: int) -> np.ndarray:
-    """Two columns that span all that a first state can add, from sample `first` on."""
-    pulses = np.eye(length, 2, k=-first)
-    modes = scipy.signal.lfilter([1], sampled(shape)[2], pulses, axis=0)
+def _modes(shape: Sequence[float], length: int) -> np.ndarray:
+    """Two columns that span all that a first state can add."""
+    modes = scipy.signal.lfilter([1], sampled(shape)[2], np.eye(length, 2), axis=0)
     return modes / (np.linalg.norm(modes, axis=0) + 1e-300)
 
 
@@ -91,7 +90,7 @@ class _Output:
     """The least-squares problem of one output."""
 
     def __init__(self, lags: "Lags", output: int, weights: list[np.ndarray]) -> None:
-        self._records, self._skipped = lags.data.records, lags.skipped
+        self._records = lags.data.records
         self._targets = [record.y[:, [output]] for record in self._records]
         self.weightings = [Weighting(w[:, [output]]) for w in weights]
         terms = [[c.terms(r.u[:, k]) for r in self._records] for k, c in enumerate(lags.curves)]
@@ -100,8 +99,8 @@ class _Output:
         @functools.lru_cache(maxsize=6 * len(terms))
         def path(channel: int, shape: tuple[float, ...]) -> list[tuple[np.ndarray, np.ndarray]]:
             return [
-                (_filtered(shape, x), x[:, :0] if r.at_rest else _modes(shape, len(x), skipped))
-                for x, r, skipped in zip(terms[channel], self._records, self._skipped, strict=True)
+                (_filtered(shape, x), x[:, :0] if r.at_rest else _modes(shape, len(x)))
+                for x, r in zip(terms[channel], self._records, strict=True)
             ]
 
         self._path = path
@@ -176,20 +175,34 @@ class Lags:
     errors: Sequence[np.ndarray] = ()  # Of the free run of each record.
 
     @classmethod
-    def guess(
-        cls, data: Data, delays: Sequence[int | None], feedthrough: bool, deadline: Deadline
+    def plainest(
+        cls,
+        data: Data,
+        weights: list[np.ndarray],
+        delays: Sequence[int | None],
+        whitens: bool,
+        deadline: Deadline,
     ) -> "Lags":
-        """Two lags for each path, from a scan. A dead time of −1 is an answer within the sample."""
+        """Fits two lags to each path. A dead time that is given gains only a fraction."""
         length = max(len(record.u) for record in data.records)
         size = len(data.output_spread), len(data.input_spread), 1
-        least = np.tile([np.log(0.02), ONE_LAG, 0, -feedthrough], size)
+        least = np.tile([np.log(0.02), ONE_LAG, 0, 0], size)
         most = np.tile([np.log(min(10 * length, 1 / _SLOWEST_DECAY)), EQUAL_LAGS, 0, 0], size)
         for k, delay in enumerate(delays):
-            least[:, k, DEAD_TIME] = delay or -feedthrough
-            longest = min(length // 2, _LONGEST_DEAD_TIME)
+            least[:, k, DEAD_TIME] = delay or 0
+            longest = min(length // (2 if data.records[0].at_rest else 4), _LONGEST_DEAD_TIME)
             most[:, k, DEAD_TIME] = 0.999 + (longest if delay is None else delay)
-        shapes = [_scanned(data, k, least[k], most[k], deadline) for k in range(len(least))]
-        return cls(data, np.array(shapes), least, most, []).with_curves(0)
+        lags = cls(data, least, least, most, [], whitens).with_curves(0)
+        scanned = [_scanned(data, weights, k, least[k], most[k], deadline) for k in range(size[0])]
+        # A free first state can mislead the scan, so a slow path with no dead time starts too.
+        prompt = np.clip([np.log(length / 20), 0.25, 0, 0], least, most)
+        fits = [
+            dataclasses.replace(lags, shapes=np.array(start)).fitted(deadline, weights)
+            for start in (scanned, prompt)
+        ]
+        first, second = (np.sum((np.vstack(f.errors) * np.vstack(weights)) ** 2, 0) for f in fits)
+        shapes = np.where((first < second)[:, None, None], fits[0].shapes, fits[1].shapes)
+        return dataclasses.replace(lags, shapes=shapes).fitted(deadline, weights)
 
     def with_curves(self, neurons: int) -> "Lags":
         inputs = np.vstack([record.u for record in self.data.records])
@@ -207,44 +220,42 @@ class Lags:
         return sum(len(curve.biases) for curve in self.curves)
 
     @property
-    def skipped(self) -> list[int]:
-        """For each record, the first samples, which answer to inputs that nobody knows."""
-        longest = max(int(self.shapes[..., DEAD_TIME].max()), 0)
-        return [0 if r.at_rest else min(longest, len(r.u) // 4) for r in self.data.records]
-
-    @property
-    def parameters(self) -> int:
+    def parameters(self) -> float:
+        """A long dead time is picked from among many, so each of its digits counts as one more."""
         outputs, inputs, _ = self.shapes.shape
         states = 2 * inputs * sum(not record.at_rest for record in self.data.records)
-        return int(np.sum(self.least < self.most)) + outputs * (inputs + self.neurons + 1 + states)
+        digits = np.log10(np.maximum(self.shapes[..., DEAD_TIME], 1)).sum()
+        return float(np.sum(self.least < self.most) + digits) + outputs * (
+            inputs + self.neurons + 1 + states
+        )
 
-    def _output(self, output: int, weights: list[np.ndarray] | None) -> _Output:
-        pairs = zip(weights or self.data.weights(FOLDS), self.skipped, strict=True)
-        return _Output(self, output, [w * (np.arange(len(w)) >= n)[:, None] for w, n in pairs])
+    def _output(self, output: int, shapes: np.ndarray, weights: list[np.ndarray] | None) -> _Output:
+        problem = _Output(self, output, weights or self.data.weights(FOLDS))
+        if self.whitens:
+            problem.whiten(shapes)
+        return problem
 
     def fitted(
         self, deadline: Deadline, weights: list[np.ndarray] | None = None, only: int | None = None
     ) -> "Lags":
         """Goes on from the present shapes. With `only`, those of the other outputs stay."""
-        shapes, gains, errors = self.shapes.copy(), [], []
-        for k in range(len(shapes)):
-            output = self._output(k, weights)
-            for _ in range(1 + self.whitens):
-                if self.whitens:
-                    output.whiten(shapes[k])
-                if only in (None, k):
-                    shapes[k] = output.refine(shapes[k], self.least[k], self.most[k], deadline)
-            found = output.solve(shapes[k])
-            gains.append(found[0])
-            errors.append(found[2])
+        shapes = self.shapes.copy()
+        for k in range(len(shapes)) if only is None else [only]:
+            for _ in range(1 + self.whitens):  # The noise model follows the shapes in turn.
+                output = self._output(k, shapes[k], weights)
+                shapes[k] = output.refine(shapes[k], self.least[k], self.most[k], deadline)
+        fit = dataclasses.replace(self, shapes=np.clip(shapes, self.least, self.most))
+        gains, _, errors = zip(
+            *(fit._output(k, own, weights).solve(own) for k, own in enumerate(fit.shapes)),
+            strict=True,
+        )
         by_record = [np.column_stack(columns) for columns in zip(*errors, strict=True)]
-        return dataclasses.replace(self, shapes=shapes, gains=gains, errors=by_record)
+        return dataclasses.replace(fit, gains=gains, errors=by_record)
 
     def information(self, output: int) -> np.ndarray:
         """JᵀJ over the errors' long-run variance. The gains come first, and the shapes last."""
-        problem, shapes = self._output(output, None), self.shapes[output]
-        if self.whitens:
-            problem.whiten(shapes)
+        shapes = self.shapes[output]
+        problem = self._output(output, shapes, None)
         columns, mix = problem.columns(shapes)[1], np.append(self.gains[output], -1)
         errors, by_shape = columns @ mix, []
         for place in np.flatnonzero(self.least[output] < self.most[output]):
@@ -255,11 +266,16 @@ class Lags:
 
 
 def _scanned(
-    data: Data, output: int, least: np.ndarray, most: np.ndarray, deadline: Deadline
+    data: Data,
+    counted: list[np.ndarray],
+    output: int,
+    least: np.ndarray,
+    most: np.ndarray,
+    deadline: Deadline,
 ) -> np.ndarray:
     """For each input in turn, the lag and the dead time that best explain what the others leave."""
     shapes = np.clip([0, 0.25, 0, 0], least, most)
-    weights = [record.trust[:, output] for record in data.records]
+    weights = [w[:, output] for w in counted]
     left = [record.y[:, output] for record in data.records]
     explained = [[0 * y for y in left] for _ in shapes]
     for k in [*range(len(shapes))] * min(len(shapes), 2):
