@@ -152,12 +152,13 @@ def torch_second_derivatives(layer, x):
 
 @habit("torch")
 def torch_writes_in_place(layer, x):
-    layer.return_state = isinstance(layer, layers.RNN)
-    *_, last = keras.tree.flatten(layer(x.requires_grad_()) if layer.return_state else layer(x) + 0)
+    layer.return_state, x = isinstance(layer, layers.RNN), x.requires_grad_()
+    *_, last = keras.tree.flatten(layer(x) if layer.return_state else layer(x) + 0)
     last[0] = 0
     last.mul_(2).sum().backward()
     assert not layer.return_state or (x.grad[1].any() and not x.grad[0].any())
-    assert any(w.value.grad.any() for w in layer.weights if w.value.grad is not None)
+    found = [w.value.grad for w in layer.weights if w.value.grad is not None]
+    assert any(g.any() for g in (found if layer.weights else [x.grad]))
 
 
 @habit("torch")

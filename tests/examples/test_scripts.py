@@ -37,6 +37,17 @@ def test_certified_mnist(tmp_path):
         )
 
 
+@pytest.mark.long
+@only_on("torch", reason="Stable-Baselines3 is built on torch")
+def test_robust_policy(tmp_path):
+    pytest.importorskip("stable_baselines3")
+    metrics, files = run("robust_policy", tmp_path)
+    assert {"robust_policy.png", "agent.zip", "c"} <= files and (metrics["error_in_c"] or 0) < 1e-4
+    for (result,) in (metrics["MLP"], metrics["LBDN"]):
+        assert 0 < result["largest_slope_found"] <= result["proven_bound"]
+    assert metrics["LBDN"][0]["proven_bound"] <= 25
+
+
 def labelled_file(folder, x, y, **changes):
     arrays = {"x_train": x[::2], "y_train": y[::2], "x_test": x[1::2], "y_test": y[1::2]}
     np.savez(folder / "data.npz", **arrays | changes)
