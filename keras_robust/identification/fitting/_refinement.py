@@ -280,12 +280,11 @@ class Refinement:
         return fit._normal_matrix()
 
     @property
-    def parameters(self) -> float:
-        """How many directions the data decide rather than the prior, as in MacKay (1992)."""
-        prior = np.concatenate([self._precision[self.free], np.ones(self.best.starts.size)])
-        scales = _PRIOR_SPREAD / np.sqrt(prior)
-        values = np.maximum(np.linalg.eigvalsh(self.information() * np.outer(scales, scales)), 0)
-        return float(np.sum(values / (1 + values)))
+    def parameters(self) -> int:
+        """Those of its linear part, and a few for each neuron, as the prior holds back the rest."""
+        nu, nx, nv, ny = self.best.model.sizes
+        free_starts = sum(not record.at_rest for record in self.data.records)
+        return nx * (nu + ny + free_starts) + ny * (nu + 1) + nv * (nu + ny + 1)
 
     def _moved(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         G, count = self._now.model.G.copy(), self.free.sum()

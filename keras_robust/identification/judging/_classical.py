@@ -102,8 +102,7 @@ class ClassicalRace:
         self._choose("Lags", ("a zero and overshoot", best), ("two plain lags", plain))
 
     def _enrich(self) -> None:
-        plain, chosen = self.best, None
-        self._try_zeros(plain)
+        plain = self.best
         for neurons in _CURVES if self._options.neurons != 0 else ():
             change, count = (
                 functools.partial(Lags.with_curves, neurons=neurons),
@@ -113,9 +112,15 @@ class ClassicalRace:
                 curved = self._changed(self.best, change)
                 richer = _of_curves(curved.lags.neurons), curved
                 self._choose("Curve", richer, (_of_curves(count), self.best))
-                chosen = change if self.best is curved else chosen
-        if chosen is not None:  # The curve may have hidden a zero, or passed for one.
-            self._try_zeros(self._changed(plain, chosen))
+        if (curved := self.best) is plain:
+            return self._try_zeros(plain)
+        # A curve may only have passed for a zero, so each side gets its zeros before they meet.
+        self._try_zeros(plain)
+        straight, ruling = self.best, self._judge.rulings["Lags"]
+        self._try_zeros(curved)
+        self._choose("Curve", (_of_curves(curved.lags.neurons), self.best), ("none", straight))
+        if self.best is straight:
+            self._judge.rulings["Lags"] = ruling
 
     def _try_feedthrough(self) -> None:
         is_prompt = self.best.lags.shapes[..., DEAD_TIME] < 0.5
@@ -137,16 +142,21 @@ class ClassicalRace:
 
     def run(self, free: Setup | None) -> None:
         """`free` is the same log with free first states, if the plant may not have been at rest."""
-        self._enrich()
+        at_rest = self.best
+        # After one early step, a free first state can pass for a zero, so rest gets its zero first.
+        if is_step_test(at_rest.setup.pieces):
+            self._enrich()
         if free is not None:
-            at_rest, released = self.best, self._changed(self.best, lambda lags: lags, free)
-            # What was added may only have made up for the first state, so the plainest races too.
-            for rival in (plainest := self._plainest(free), released):
-                self._choose("Start", ("a free first state", rival), ("at rest", at_rest))
+            plainest, rivals = self._plainest(free), []
+            if self.best is not at_rest:
+                rivals.append(self._changed(self.best, lambda lags: lags, free))
+            for rival in [plainest, *rivals]:
+                self._choose("Start", ("a free first state", rival), ("at rest", self.best))
                 if self.best is rival:
                     self.best = plainest
-                    self._enrich()
                     break
+        if not self.best.setup.at_rest or not is_step_test(at_rest.setup.pieces):
+            self._enrich()
         self._drop_dead_times()
         self._try_feedthrough()
 
@@ -172,10 +182,7 @@ class ClassicalRace:
 
     def outcome(self, straight: Entry) -> Outcome:
         undelayed, lags, taps = self.best.setup, self.best.lags, taps_for(self.best.lags)
-        rest = next((r.u[0] for r in lags.data.records if r.at_rest), None)
-        of_u = with_full_delays(
-            undelayed.of_u, taps, None if rest is None else undelayed.of_u.restore(rest)
-        )
+        of_u = with_full_delays(undelayed.of_u, taps, undelayed.rest)
         scalings, shift = (of_u, undelayed.of_y), undelayed.of_u.remove(of_u.offset)
         setup = set_up(undelayed.screening, self._options, taps, undelayed.at_rest, scalings)
         setup = setup.asking(whitens=lags.whitens)._replace(integrates=undelayed.integrates)

@@ -32,6 +32,7 @@ class Trial:
     errors: np.ndarray  # Of the free run of the model that was fitted to all the samples.
     parameters: float
     rehearse: Callable[[], np.ndarray]  # It is called only if the criterion leaves a doubt.
+    is_cross_validated: bool = False  # If so, `errors` are on held-out folds instead.
 
     @functools.cached_property
     def later(self) -> np.ndarray:
@@ -43,6 +44,7 @@ class _Comparison(NamedTuple):
     gain: float  # The log of the ratio of the errors. It is positive if the richer one is better.
     evidence: float  # Twice the log of the ratio of the likelihoods.
     independent: float  # How many independent samples that rests on.
+    samples: int
 
 
 def _surprises(errors: np.ndarray) -> np.ndarray:
@@ -50,12 +52,8 @@ def _surprises(errors: np.ndarray) -> np.ndarray:
     columns = []
     for column in errors.T:
         whitening = Disturbance.of([column], [~np.isnan(column)]).filter
-        known, left = ~np.isnan(column), np.full(len(column), np.nan)
-        if known.sum() > len(whitening):
-            left[np.flatnonzero(known)[len(whitening) - 1 :]] = np.convolve(
-                column[known], whitening, "valid"
-            )
-        columns.append(left)
+        padded = np.pad(column, (len(whitening) - 1, 0), constant_values=np.nan)
+        columns.append(np.convolve(padded, whitening, "valid"))
     return np.transpose(columns)
 
 
@@ -82,7 +80,12 @@ class Judge:
                 memory = correlation_time((rich if gains[-1] > 0 else plain)[shared])
                 counts.append(max(shared.sum() / memory, min(_FEWEST_INDEPENDENT, shared.sum())))
         evidence = 2 * float(np.dot(gains, counts))
-        return _Comparison(sum(gains) / max(len(gains), 1), evidence, max(sum(counts), 2))
+        return _Comparison(
+            sum(gains) / max(len(gains), 1),
+            evidence,
+            max(sum(counts), 2),
+            int(np.sum(~np.isnan(richer + plainer))),
+        )
 
     def is_worse_than_the_mean(self, trial: Trial) -> bool:
         return bool(np.ma.masked_invalid(trial.errors / self._deviations).std(axis=0).mean() > 1)
@@ -103,18 +106,26 @@ class Judge:
         price = max(richer.parameters - plainer.parameters, 1) * max(
             np.log(fitted.independent), _LEAST_PRICE
         )
+        # Parameters cost more as their number nears that of the samples (Hurvich and Tsai, 1989).
+        price /= max(1 - richer.parameters / fitted.independent, 1 / 2)
         profit = (fitted.evidence - price) / (2 * fitted.independent)
         gains, wins = [fitted.gain], False
         free_run = self._compare(richer.errors, plainer.errors) if whitens else fitted
-        if profit > 0 or max(fitted.gain, free_run.gain) > _CLEAR_GAIN:
+        is_close = richer.is_cross_validated and fitted.gain > -_CHANCE
+        if profit > 0 or is_close or max(fitted.gain, free_run.gain) > _CLEAR_GAIN:
             later = self._compare(levelled(richer.later), levelled(plainer.later))
             if whitens and self._has_feedback:
                 limit = self._compare(richer.later, plainer.later).gain + _CLEAR_GAIN
                 later = later if later.gain < limit else later._replace(gain=limit, evidence=0)
             gains.append(later.gain)
-            # The criterion is too harsh where errors persist, so the later samples may overrule it
-            # either way.
-            wins = profit / 2 + later.gain > -_CHANCE if profit > 0 else later.evidence > _STRONG
+            # Later samples may lie where the earlier ones taught nothing, so a large profit excuses
+            # some loss there. It excuses more if the errors are many and white, as a true model's.
+            is_true = fitted.independent > max(fitted.samples / 3, 5 * richer.parameters)
+            excuse = _CHANCE + (profit if is_true else min(profit / 2, _CLEAR_GAIN))
+            # The criterion is too harsh where errors persist, so later samples may overrule it.
+            wins = later.gain > -excuse if profit > 0 else later.evidence > _STRONG
+            # Two witnesses that have not seen their samples may also agree on a gain.
+            wins |= is_close and fitted.gain + later.gain > 2 * _CHANCE
         # Small surprises can go with a free run that has run away.
         if wins and free_run.gain < -_CLEAR_GAIN and self.is_worse_than_the_mean(richer):
             wins, gains = False, [free_run.gain]

@@ -68,9 +68,8 @@ class Pilot:
         """Those on the later samples, and those of further quick fits, each on its own fold."""
         found, data = [self.trial("").later], self.setup.problem.data
         for fit in self.search.by_fold(self._states):
-            pairs = zip(fit.extended(data).best.errors, data.records, strict=True)
-            errors = [np.where(r.folds[:, None] == fit.fold, e, np.nan) for e, r in pairs]
-            found.append(np.where(self._is_later[:, None], np.nan, self.setup.on_the_log(errors)))
+            errors = self.setup.held_out({fit.fold: fit.extended(data).best.errors})
+            found.append(np.where(self._is_later[:, None], np.nan, errors))
         return found
 
     def linear_trial(self) -> Trial:

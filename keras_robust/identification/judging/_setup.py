@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from keras_robust.identification._options import LEAST_SAMPLES, Options, require_enough
-from keras_robust.identification.fitting._records import Data, Scaling, scaling_of, spread_of
+from keras_robust.identification.fitting._records import FOLDS, Data, Scaling, scaling_of, spread_of
 from keras_robust.identification.fitting._tasks import Problem
 from keras_robust.identification.grid._gaps import Piece, held
 from keras_robust.identification.grid._log import Log
 from keras_robust.identification.proposing._dead_time import Tap, delayed
 from keras_robust.identification.proposing._feedback import under_feedback
-from keras_robust.identification.proposing._regression import Signals
+from keras_robust.identification.proposing._regression import Signals, is_step_test
 from keras_robust.identification.proposing._screening import Screening
 
 _NEAR_ZERO = 0.3  # Of an input's deviation.
@@ -31,6 +31,13 @@ def later_samples(log: Log) -> np.ndarray:
     moved = measured[measured >= np.argmax(has_moved)]
     moved = moved if len(moved) >= 10 else measured
     return np.arange(len(y)) >= moved[int((1 - _LATER_SHARE) * len(moved))]
+
+
+def _rest(pieces: list[Piece], at_rest: list[bool]) -> np.ndarray | None:
+    """A step test is run again from its first inputs, even if it did not begin quite at rest."""
+    if any(at_rest):
+        return pieces[at_rest.index(True)].u[0]
+    return pieces[0].u[0] if is_step_test(pieces) else None
 
 
 class Setup(NamedTuple):
@@ -59,6 +66,11 @@ class Setup(NamedTuple):
             for p, lead in zip(self.pieces, self.leads, strict=True)
         ]
 
+    @property
+    def rest(self) -> np.ndarray | None:
+        """The inputs whose equilibrium is to be the model's zero state, if there are such."""
+        return _rest(self.pieces, [record.at_rest for record in self.problem.data.records])
+
     def asking(self, **changes: Any) -> "Setup":
         return self._replace(problem=dataclasses.replace(self.problem, **changes))
 
@@ -74,6 +86,19 @@ class Setup(NamedTuple):
             missed = self.of_y.restore(record.y + e) - measured[rows]
             found[rows] = missed * np.where(record.known, record.trust, 1 if everywhere else np.nan)
         return found
+
+    def held_out(self, by_fold: dict[int, list[np.ndarray]]) -> np.ndarray:
+        """On the log, each fold's own errors, which may end early. A NaN parts any two folds."""
+        joined = [np.full(record.y.shape, np.nan) for record in self.problem.data.records]
+        for fold, errors in by_fold.items():
+            for record, given, found in zip(
+                self.problem.data.records, errors, joined, strict=False
+            ):
+                is_own = record.folds == fold
+                follows_another = np.roll(record.folds, 1) == (fold - 1) % FOLDS
+                rows = np.flatnonzero((is_own & ~follows_another)[: len(given)])
+                found[rows] = given[rows]
+        return self.on_the_log(joined)
 
     def earlier_weights(self, is_later: np.ndarray) -> list[np.ndarray]:
         """Zero for the later samples, except those that a record needs to set its first state."""
@@ -125,7 +150,7 @@ def set_up(
         scaling_of(np.vstack(outputs), np.nanstd(np.vstack(outputs), axis=0), is_shared),
     )
     if scalings is None:
-        of_u = with_full_delays(of_u, taps, pieces[rests.index(True)].u[0] if any(rests) else None)
+        of_u = with_full_delays(of_u, taps, _rest(pieces, rests))
     inputs = [
         delayed(of_u.remove(piece.u), taps, holds=True)[lead:]
         for piece, lead in zip(pieces, leads, strict=True)

@@ -73,6 +73,10 @@ class Verdict(NamedTuple):
     rulings: dict[str, str]
 
 
+def _rms(errors: list[np.ndarray]) -> np.ndarray:
+    return np.sqrt(np.mean(np.square(errors), axis=0))
+
+
 class Study:
     """`verdict` can be read at any time, even after `run` is interrupted."""
 
@@ -290,8 +294,13 @@ class Study:
         later = pilot.trial("").later if later is None else later
         return Verdict(outcome, later, linear.later, self._judge.rulings)
 
-    def _searched(self, pilot: Pilot, neurons: int | None, linear: Trial) -> Trial:
-        """Searches for RENs, and concludes with the best of them or with their mean."""
+    def _searched(self, pilot: Pilot, neurons: int | None, linear: Trial) -> tuple[Trial, Trial]:
+        """Searches for RENs, and concludes with the best of them or with their mean.
+
+        Their weights are held back by a prior, so to count them would be far too harsh. Errors on
+        held-out folds take the criterion's place (Stone, 1977): it returns the trials of the RENs
+        and of the linear model with those.
+        """
         setup, states = pilot.setup, self._options.states
         is_long = (
             pilot.search.problem.data is setup.problem.data and neurons == self._options.neurons
@@ -312,17 +321,18 @@ class Study:
         best = trial_of(name, members[:1], rehearsed[:1])
         if states is None and neurons is None and len(members) > 1:
             mean = trial_of(f"the mean of {len(members)} RENs", members, rehearsed)
-            # The best member owes its place to chance in part, so a middling one is the rival.
-            middling = [[fits[len(fits) // 2]] for fits in (members, rehearsed)]
-            if (
-                self._judge.choose(
-                    "Average", mean, trial_of("one", *middling), setup.problem.whitens
-                )
-                is mean
-            ):
+            # The best member owes its place to chance in part, so a typical one is the rival.
+            each = [setup.on_the_log(fit.best.errors) for fit in members]
+            later = [pilot.later_errors([fit]) for fit in rehearsed]
+            typical = Trial("one", _rms(each), parameters, lambda: _rms(later))
+            if self._judge.choose("Average", mean, typical) is mean:
                 best, count = mean, len(members)
         self._conclude = lambda: self._verdict_for_search(pilot, search, count, best.later, linear)
-        return best
+        of_linear = {fit.fold: fit.unseen_errors for fit in results.linear}
+        return (
+            Trial(best.name, setup.held_out(results.unseen), 0, lambda: best.later, True),
+            Trial(linear.name, setup.held_out(of_linear), 0, lambda: linear.later, True),
+        )
 
     def _choose_model(self, pilot: Pilot, race: ClassicalRace | None, of_lags: Judge) -> None:
         setup, options, judge = pilot.setup, self._options, self._judge
@@ -342,10 +352,15 @@ class Study:
             quick = pilot.trial("a REN")
             is_promising = judge.choose("Neurons", quick, plainest, whitens) is quick
         if is_promising:
-            nonlinear = self._searched(pilot, options.neurons, linear)
+            nonlinear, tested = self._searched(pilot, options.neurons, linear)
             if options.neurons is not None or self._earlier is not None:
                 return
-            if judge.choose("Neurons", nonlinear, plainest, whitens) is nonlinear:
+            if (
+                judge.choose(
+                    "Neurons", nonlinear, tested if plainest is linear else plainest, whitens
+                )
+                is nonlinear
+            ):
                 return
             judge.rulings.pop("Average", None)
         if race is None or plainest is linear:

@@ -90,7 +90,8 @@ def assemble(
     log, data, of_u, of_y = setup.screening.log, setup.problem.data, setup.of_u, setup.of_y
     members = _centred(outcome.members, setup) if setup.problem.whitens else outcome.members
     errors = [np.mean(each, axis=0) for each in zip(*(m.errors for m in members), strict=True)]
-    rest = next((record.u[0] for record in data.records if record.at_rest), None)
+    channels = [tap.channel for tap in setup.taps]
+    rest = None if setup.rest is None else of_u.remove(setup.rest)[channels]
     model, states = certified_model(
         members, setup.problem.guarantee, (of_u, of_y), setup.taps, rest
     )

@@ -185,12 +185,15 @@ class Lags:
     ) -> "Lags":
         """Fits two lags to each path. A dead time that is given gains only a fraction."""
         length = max(len(record.u) for record in data.records)
+        # With a free first state, a lag longer than the record could pass for any drift.
+        is_known = all(record.at_rest for record in data.records)
+        slowest = min(length * (10 if is_known else 1), 1 / _SLOWEST_DECAY)
         size = len(data.output_spread), len(data.input_spread), 1
         least = np.tile([np.log(0.02), ONE_LAG, 0, 0], size)
-        most = np.tile([np.log(min(10 * length, 1 / _SLOWEST_DECAY)), EQUAL_LAGS, 0, 0], size)
+        most = np.tile([np.log(slowest), EQUAL_LAGS, 0, 0], size)
         for k, delay in enumerate(delays):
             least[:, k, DEAD_TIME] = delay or 0
-            longest = min(length // (2 if data.records[0].at_rest else 4), _LONGEST_DEAD_TIME)
+            longest = min(length // (2 if is_known else 4), _LONGEST_DEAD_TIME)
             most[:, k, DEAD_TIME] = 0.999 + (longest if delay is None else delay)
         lags = cls(data, least, least, most, [], whitens).with_curves(0)
         scanned = [_scanned(data, weights, k, least[k], most[k], deadline) for k in range(size[0])]
