@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import json
 
 import pytest
@@ -53,6 +54,19 @@ def test_imports_run_one_way_and_only_the_backend_names_a_framework():
                 assert name[1] in ORDER[: ORDER.index(part) + 1], (path, name)
                 assert (part, name[1]) != ("certificates", "dynamics"), path
                 assert (part, name[1]) != ("certificates", "families"), path
+
+
+def test_identification_is_stages_with_no_cycle_among_its_files():
+    stages = ["reading", "grid", "_options", "proposing", "fitting", "judging", "prediction"]
+    stages += ["result", "showing", "_fit", "_identify", "__init__"]
+    folder, needs = ROOT / "keras_robust" / "identification", {}
+    for path in folder.rglob("*.py"):
+        own = path.relative_to(folder).with_suffix("").parts
+        names = [n[2:] for n in imports(path) if n[:2] == ["keras_robust", "identification"]]
+        assert all(stages.index(name[0]) <= stages.index(own[0]) for name in names), path
+        # A name is a module's, or that of something in a module.
+        needs[own] = {tuple(name[:end]) for name in names for end in (-1, None)}
+    graphlib.TopologicalSorter(needs).prepare()
 
 
 def test_targets_read_only_the_program():

@@ -19,6 +19,7 @@ SHAPES = {
     "saturating": lambda v: np.tanh(1.5 * v),
     "quadratic": lambda v: v + 0.3 * v**2,
 }
+STYLES = ("steps", "smooth", "modulating", "steady")
 RUN_IN = 300  # No log starts at rest.
 
 
@@ -29,8 +30,9 @@ def steps(rng, length, hold):
 class Plant:
     """Dead times, a curve on each input, stable linear dynamics, and a curve on each output."""
 
-    def __init__(self, rng):
+    def __init__(self, rng, style="steps"):
         self.inputs, self.outputs = rng.choice([1, 1, 2]), rng.choice([1, 1, 1, 2])
+        self.style, self.inputs = style, 2 if style == "modulating" else self.inputs
         self.order = int(rng.integers(1, 4))
         self.A = np.diag(1 - np.exp(rng.uniform(np.log(0.05), np.log(0.5), self.order)))
         if self.order > 1 and rng.random() < 0.5:
@@ -47,7 +49,14 @@ class Plant:
         self.noise = np.exp(rng.uniform(np.log(0.003), np.log(0.03)))
 
     def excitation(self, rng, length):
-        return np.stack([steps(rng, length + RUN_IN, hold) for hold in self.holds], 1)
+        u = np.stack([steps(rng, length + RUN_IN, hold) for hold in self.holds], 1)
+        if self.style in ("smooth", "modulating"):
+            u = scipy.signal.lfilter(*scipy.signal.butter(2, 0.03), u, axis=0)
+            u = np.tanh(0.6 * u / u.std(axis=0))
+        if self.style == "steady":
+            first = RUN_IN + rng.integers(length // 10, 3 * length // 4)
+            u[first : first + length // 4] = u[first]
+        return u
 
     def run(self, u, disturbance=0.0, gain=0.0):
         """With a gain, a leaky PI controller moves the first input against the first output."""
@@ -58,7 +67,10 @@ class Plant:
             total = 0.99 * total + 0.1 * y[t, 0] / (1 + self.delays[0])
             u[t, 0] = np.clip(u[t, 0] - gain * (y[t, 0] + total), -1.5, 1.5)
             arriving = [u[t - d, j] if t >= d else 0.0 for j, d in enumerate(self.delays)]
-            x = self.A @ x + self.B @ self.before(np.array(arriving))
+            drive = self.before(np.array(arriving))
+            if self.style == "modulating":  # The first input only changes the gain of the second.
+                drive = np.array([0, (1 + 0.35 * arriving[0]) * drive[1]])
+            x = self.A @ x + self.B @ drive
         return u[RUN_IN:], y[RUN_IN:]
 
 
@@ -70,9 +82,9 @@ class Case(NamedTuple):
     test: tuple  # With no noise.
 
 
-def generate(seed, length=1000, faults=None):
+def generate(seed, length=1000, faults=None, style="steps"):
     rng = np.random.default_rng(seed)
-    plant = Plant(rng)
+    plant = Plant(rng, style)
     drawn = rng.choice(FAULTS, rng.integers(1, 4), replace=False).tolist()
     faults = drawn if faults is None else faults
     test, wanted = plant.run(plant.excitation(rng, length)), plant.excitation(rng, length)
@@ -89,6 +101,11 @@ def generate(seed, length=1000, faults=None):
     if "drift" in faults:
         disturbance = disturbance + rng.uniform(0.01, 0.05) * noise(1)
     u, y = plant.run(wanted, disturbance, rng.uniform(0.3, 0.8) * ("feedback" in faults))
+    if style == "steady":  # A coarse sensor repeats its value while the plant rests.
+        y, clean = (
+            np.round(y / size * 20) * size / 20,
+            (clean[0], np.round(clean[1] / size * 20) * size / 20),
+        )
     return Case(plant, faults, clean, _logged(rng, u, y, faults), test)
 
 
@@ -128,12 +145,15 @@ def _logged(rng, u, y, faults):
     )
 
 
-def judge(case, log):
+def errors_of(fit, case, y):
+    lead = 50 + case.plant.delays.max()
+    return np.sqrt(np.mean((fit.simulate(case.test[0], y[:lead]) - y)[lead:] ** 2, axis=0))
+
+
+def judge(case, log, **options):
     """The free run's error over the output's deviation, and the notes."""
-    fit = kr.identify(*log, case.plant.order, 5, verbose=False, n_jobs=1)
-    (u, y), lead = case.test, 50 + case.plant.delays.max()
-    errors = (fit.simulate(u, y[:lead]) - y)[lead:]
-    return np.mean(np.sqrt(np.mean(errors**2, axis=0)) / y.std(axis=0)), fit.notes
+    fit = kr.identify(*log, case.plant.order, 5, verbose=False, n_jobs=1, **options)
+    return np.mean(errors_of(fit, case, case.test[1]) / case.test[1].std(axis=0)), fit.notes
 
 
 def is_bad(error, clean_error):

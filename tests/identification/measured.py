@@ -67,6 +67,8 @@ def scores(path):
     starts = np.linspace(0, len(train[0]) - length, 8).astype(int)
     windows = np.stack([train[0][start : start + length] for start in starts])
     return found | {
+        "free run": full,
+        "compact states": len(compact.model.get_layer("ren").get_initial_state(1)[0][0]),
         "compact over full": small / full,
         "its proven gain": kr.lipschitz_bound(compact, tight=True),
         "largest gain found": kr.empirical_lipschitz(compact, windows),
@@ -75,4 +77,4 @@ def scores(path):
 
 if __name__ == "__main__":
     for path in map(Path, sys.argv[1:]):
-        print(path.stem, *(f"{k} {v:.2f}" for k, v in scores(path).items()), sep=" | ", flush=True)
+        print(path.stem, *(f"{k} {v:.3f}" for k, v in scores(path).items()), sep=" | ", flush=True)

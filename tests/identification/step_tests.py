@@ -117,6 +117,8 @@ if __name__ == "__main__":
     for seed in range(first, first + count):
         case = generate(seed, sys.argv[1] == "valve")
         fit, found = scores(case)
+        if sys.argv[1] == "valve":  # It has no single gain.
+            found = {name: value for name, value in found.items() if "gain" not in name}
         rows.append([*found.values()])
         said = [note[:40] for note in fit.notes]
         print(

@@ -116,7 +116,7 @@ class Search:
         errors: dict[int, float] = {}
         low = [n for n in orders if n <= _LOW_ORDER]
         for batch in [low[:1], low[1:], *([n] for n in orders[len(low) :])]:
-            if errors and (not batch or self._budget.is_past(0.15)):
+            if not batch or (batch[0] > _LOW_ORDER and self._budget.is_past(0.15)):
                 break
             # A high order is slow to refine, so it has to show promise first.
             if batch[0] > _LOW_ORDER:
@@ -314,7 +314,7 @@ class Search:
         self._add_folds([k % FOLDS for k in range(len(members), count)])
         if len(members) == FOLDS and recipe.neurons:
             # A fold's only fit may be in a poor local minimum, so that gets a second start.
-            good = _without_outliers(members, _OUTLIER)
+            good = _sound_in_a_free_run(_without_outliers(members, _OUTLIER))
             self._add_folds([fit.fold for fit in members if fit not in good])
 
     def _add_folds(self, folds: list[int]) -> None:
@@ -356,7 +356,8 @@ class Search:
         finished = finished or [fit.extended(self.problem.data) for fit in fits]
         typical = []
         for fold in sorted({fit.fold for fit in fits}):
-            ranked = sorted((fit for fit in fits if fit.fold == fold), key=lambda fit: fit.score)
+            own = _sound_in_a_free_run([fit for fit in fits if fit.fold == fold])
+            ranked = sorted(own, key=lambda fit: fit.score)
             typical.append(ranked[(len(ranked) - 1) // 2])
         linear = [self._linear[fit.fold, recipe.order] for fit in typical]
         return Results(self._to_average(finished), typical, linear, _unseen(fits + self._others))
@@ -375,7 +376,7 @@ class Search:
 def _unseen(fits: list[Refinement]) -> dict[int, list[np.ndarray]]:
     found = {}
     for fold in sorted({fit.fold for fit in fits}):
-        own = [fit for fit in fits if fit.fold == fold]
+        own = _sound_in_a_free_run([fit for fit in fits if fit.fold == fold])
         limit = _OUTLIER * np.median([fit.score for fit in own])
         by_record = zip(*(fit.unseen_errors for fit in own if fit.score <= limit), strict=True)
         found[fold] = [np.mean(errors, axis=0) for errors in by_record]
@@ -390,3 +391,16 @@ def _without_outliers(fits: list[Refinement], ratio: float) -> list[Refinement]:
     """Folds differ in difficulty, so this compares errors over all the samples."""
     ranked = sorted(fits, key=overall)
     return [fit for fit in ranked if overall(fit) <= ratio * overall(ranked[len(fits) // 4])]
+
+
+def _sound_in_a_free_run(fits: list[Refinement]) -> list[Refinement]:
+    """Whitened errors can hide a slow fault, so under a noise model the plain errors count too."""
+    if not fits[0].whitens:
+        return fits
+    sizes = []
+    for fit in fits:
+        errors, weights = np.vstack(fit.unseen_errors), np.vstack(fit.data.weights(FOLDS))
+        errors = np.ma.array(errors, mask=weights[: len(errors)] == 0)
+        sizes.append(np.log(errors.std(axis=0) + 1e-12).mean())
+    limit = sorted(sizes)[len(fits) // 4] + np.log(_OUTLIER) / 2
+    return [fit for fit, size in zip(fits, sizes, strict=True) if size <= limit]

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-_FINISHING = 1.0  # Seconds.
+_FINISHING = 0.5  # Seconds for the model, and for each output's predictor.
 
 
 class Deadline:
@@ -38,10 +38,10 @@ class Budget:
         rest._began, rest._seconds = time.monotonic(), share * (self._seconds - self.elapsed)
         return rest
 
-    def for_fitting(self) -> "Budget":
-        """What is left, less the time to build and certify the Keras model afterward."""
+    def for_fitting(self, outputs: int) -> "Budget":
+        """What is left, less the time to build the Keras model and its predictor afterward."""
         rest = self.rest()
-        rest._seconds -= min(_FINISHING, rest._seconds / 3)
+        rest._seconds -= min(_FINISHING * (outputs + 1) + rest._seconds / 10, rest._seconds / 2)
         return rest
 
     @property

@@ -371,7 +371,9 @@ class Study:
 
     def run(self) -> None:
         warm_up()
-        self._means = self._means._replace(budget=self._means.budget.for_fitting())
+        self._means = self._means._replace(
+            budget=self._means.budget.for_fitting(len(self._log.outputs))
+        )
         race, of_lags = None, self._new_judge()
         at_rest, taps = self._log.rests_before, self._undelayed
         has_few_steps = is_step_test(self._plain.pieces)

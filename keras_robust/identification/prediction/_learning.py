@@ -12,6 +12,7 @@ import scipy.linalg
 from keras_robust.certificates._linear import recursion_radius
 from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification.fitting._records import FOLDS
+from keras_robust.identification.fitting._workers import Deadline
 from keras_robust.identification.grid._gaps import interpolated
 from keras_robust.identification.prediction._evidence import Evidence, Stretch, rms_error
 from keras_robust.identification.prediction._predictor import Predictor
@@ -34,6 +35,11 @@ class _Form(NamedTuple):
     has_others: bool  # The other outputs' past.
     has_inputs: bool
     free_run: str  # "tied": it forecasts the error. "free": any weights. "none": it is ARX.
+
+
+# Whether a filter reads the inputs, and how it reads the free run.
+_KINDS = (False, "tied"), (True, "tied"), (True, "free"), (True, "none")
+_ARX = _KINDS[-1:]
 
 
 def _triangle(rows: np.ndarray) -> Any:
@@ -169,6 +175,11 @@ def _score(rows: _Rows, form: _Form) -> float:
     return float(np.mean(np.log(squares + 1e-20)) / 2)
 
 
+class _Care(NamedTuple):
+    near: float  # Scores that differ by less are a tie.
+    deadline: Deadline  # After it, no longer filter is tried.
+
+
 class _Filter(NamedTuple):
     weights: np.ndarray  # (order + 1, channels, outputs)
     constants: np.ndarray
@@ -179,21 +190,22 @@ class _Filter(NamedTuple):
         return len(self.weights) - 1
 
 
-def _best(rows: _Rows, orders: list[int], near: float) -> _Filter:
+def _best(rows: _Rows, orders: list[int], care: _Care, kinds: tuple = _KINDS) -> _Filter:
     """The mean of the forms that score near the best. Orders rise until that no longer pays."""
     shape, scores, paid = (rows.lags + 1, rows.windows.shape[2]), dict[_Form, float](), orders[0]
-    kinds = [(False, "tied"), (True, "tied"), (True, "free"), (True, "none")]
     for order in orders:
         before = min(scores.values(), default=np.inf)
         for has_others in [False, True][: 1 + (rows.outputs > 1 and order > 0)]:
             forms = [_Form(order, has_others, *kind) for kind in (kinds if order else kinds[:1])]
             scores |= {form: _score(rows, form) for form in forms}
-        paid = order if min(scores.values()) < before - near / 10 else paid
-        if order >= 4 * max(paid, 2):
+        paid = order if min(scores.values()) < before - care.near / 10 else paid
+        if order >= 4 * max(paid, 2) or (order >= 2 and care.deadline.is_past):
             break
     ranked = sorted((form for form in scores if form.order <= paid), key=scores.__getitem__)
     each = [
-        _fitted(rows, form, FOLDS) for form in ranked if scores[form] <= scores[ranked[0]] + near
+        _fitted(rows, form, FOLDS)
+        for form in ranked
+        if scores[form] <= scores[ranked[0]] + care.near
     ]
     flat = np.mean(each, axis=0)
     flat = flat if _radius(flat, shape, paid) < _STABLE else each[0]
@@ -202,25 +214,44 @@ def _best(rows: _Rows, orders: list[int], near: float) -> _Filter:
     return _Filter(flat[:-1].reshape(*shape, -1)[: paid + 1], flat[-1], errors)
 
 
-def _lasting(evidence: Evidence, model: ProvenREN, orders: list[int], near: float) -> _Filter:
-    groups = [*evidence, evidence.restarted(model, *_LONG_RESTARTS)]
-    found = _best(_Rows(groups, orders[-1]), orders, near)
-    # A log with white errors shows no need to follow a level, but a plant in use will shift.
+def _error(rows: _Rows, one: _Filter) -> float:
+    """The mean log of its errors on these rows."""
+    weights = np.pad(one.weights, [(0, rows.lags - one.order), (0, 0), (0, 0)])
+    flat = np.vstack([weights.reshape(-1, rows.outputs), one.constants])
+    squares = np.sum(_errors(rows, flat, rows.folds >= 0) ** 2, axis=0)
+    return float(np.mean(np.log(squares + 1e-20)) / 2)
+
+
+def _following(
+    groups: list[list[Stretch]], orders: list[int], care: _Care, kinds: tuple
+) -> _Filter:
+    """The best filter that follows a level. A plant in use will shift, even if its log did not."""
+    found = _best(_Rows(groups, orders[-1]), orders, care, kinds)
     outputs = len(found.constants)
     lags_behind = np.diag(found.weights[:, :outputs].sum(axis=0)) < _FOLLOWS
     if not lags_behind.any():
         return found
-    levels = lags_behind * np.minimum(rms_error(evidence.fitted), found.errors)
-    return _best(_Rows(groups, orders[-1], levels), orders, near)
+    levels = lags_behind * np.minimum(rms_error(groups[0]), found.errors)
+    return _best(_Rows(groups, orders[-1], levels), orders, care, kinds)
 
 
-def learn(evidence: Evidence, model: ProvenREN) -> Predictor:
+def _lasting(evidence: Evidence, model: ProvenREN, orders: list[int], care: _Care) -> _Filter:
+    """ARX needs no model, so it is the plain rival. It wins a tie on the held-out runs."""
+    arx = _following([evidence.fitted], orders, care, _ARX)
+    groups = [*evidence, evidence.restarted(model, *_LONG_RESTARTS)]
+    found = _following(groups, orders, care, _KINDS)
+    held_out = _Rows([evidence.held_out], orders[-1])
+    return found if _error(held_out, found) < _error(held_out, arx) - care.near else arx
+
+
+def learn(evidence: Evidence, model: ProvenREN, deadline: Deadline) -> Predictor:
     nu, _, _, ny = model.sizes
     lengths, channels = [len(one.y) for one in evidence.fitted], 2 * ny + nu
     most = min(max(lengths) // 3, sum(lengths) // (3 * channels), _MOST_COLUMNS // channels)
-    orders, near = [n for n in _ORDERS if n <= max(most, 1)], _CLOSE / np.sqrt(sum(lengths))
+    orders = [n for n in _ORDERS if n <= (min(most, 4) if deadline.is_past else most) or n <= 1]
+    care = _Care(_CLOSE / np.sqrt(sum(lengths)), deadline)
     last, restarts = (
-        _lasting(evidence, model, orders, near),
+        _lasting(evidence, model, orders, care),
         evidence.restarted(model, *_SHORT_RESTARTS),
     )
     ladder: dict[int, _Filter] = {}
@@ -230,10 +261,11 @@ def learn(evidence: Evidence, model: ProvenREN) -> Predictor:
         for one in restarts:
             is_early = (first <= np.arange(len(one.y))) & (np.arange(len(one.y)) < end)
             early.append(one._replace(folds=np.where(is_early, np.maximum(one.folds, 0), -1)))
-        if first >= last.order and np.all(rms_error(early) < 1.5 * rms_error(evidence.fitted)):
+        has_settled = np.all(rms_error(early) < 1.5 * rms_error(evidence.fitted))
+        if first >= last.order and (has_settled or deadline.is_past):
             break
         candidates = sorted({0, min(last.order, first), *orders[max(k - 1, 0) : k + 1]})
-        ladder[first] = _best(_Rows([evidence.fitted, early], first), candidates, near)
+        ladder[first] = _best(_Rows([evidence.fitted, early], first), candidates, care)
     ladder[orders[len(ladder)]] = last
     weights = [
         np.pad(one.weights, [(0, max(ladder) - one.order), (0, 0), (0, 0)])

@@ -109,7 +109,7 @@ def assemble(
         [member.model for member in members],
         outcome.linear,
         evidence,
-        learn(evidence, current_ren(model)),
+        learn(evidence, current_ren(model), budget.deadline(0.95)),
         rest,
         outcome.is_classical,
     )

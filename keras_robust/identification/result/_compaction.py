@@ -90,6 +90,6 @@ def compacted(
             members=[best.best.model],
             is_classical=False,
             evidence=evidence,
-            predictor=learn(evidence, small),
+            predictor=learn(evidence, small, means.budget.deadline(1)),
         ),
     )
