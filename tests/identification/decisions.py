@@ -38,9 +38,7 @@ if __name__ == "__main__":
     first, count = map(int, sys.argv[1:])
     gains, ratios = np.transpose([scores(seed) for seed in range(first, first + count)])
     ratios = ratios[~np.isnan(ratios)]
-    print(
-        f"A switch gains over 1.5 in {np.sum(gains > 1.5)} of {count}, and {gains.max():.1f} at most"
-    )
+    print(f"A switch gains 1.5 in {np.sum(gains > 1.5)} of {count}, and {gains.max():.1f} at most")
     print(
         f"Forward errors within 2: {np.sum(abs(np.log2(ratios)) < 1)} of {len(ratios)} clean logs"
     )

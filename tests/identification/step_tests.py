@@ -126,5 +126,7 @@ if __name__ == "__main__":
         )
     for name, column in zip(found, np.transpose(rows), strict=True):
         print(
-            f"{name}: median {np.median(column):.2f}, mean {column.mean():.2f}, most {column.max():.2f}"
+            name,
+            "(median, mean, most):",
+            np.round([np.median(column), column.mean(), column.max()], 2),
         )

@@ -170,3 +170,10 @@ def test_a_pickle_of_the_third_format_opens():
     assert found["tracker"].update(u[1], y[1]) == pytest.approx(found["predicted"][1], abs=1e-4)
     assert fit.responses(0).gain.item() == pytest.approx(1, rel=0.1)
     assert np.isnan(fit.responses().gain_low).all()
+
+
+@once
+def test_a_coarse_sensor_widens_the_interval():
+    u = np.r_[np.zeros(100), np.ones(400)]
+    table = identify(u, np.round(20.4 + 20.3 * lags(u, 10, 2, 3))).responses()
+    assert table.gain_low < 20.3 < table.gain - 0.4

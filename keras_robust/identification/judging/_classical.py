@@ -27,6 +27,7 @@ from keras_robust.identification.proposing._regression import is_step_test
 _CURVES = 1, 2, 3, 4, 6  # The neurons for each input.
 _LEAST_DAMPED, _LARGEST_ZERO = 5.0, 5.0  # Bounds on the shape's b and a.
 _FIRST_ZERO = 0.3
+_SAMPLES_A_PARAMETER = 8  # With fewer, curves could make any errors look white.
 _SMOOTH = 0.8  # An input's correlation from one sample to the next.
 _FALSE_ALARMS, _LAGS, _OUTLIER = 1e-2, 10, 6.0
 
@@ -108,7 +109,9 @@ class ClassicalRace:
                 functools.partial(Lags.with_curves, neurons=neurons),
                 self.best.lags.neurons,
             )
-            if change(self.best.lags).neurons > count and not self._deadline.is_past:
+            grown = change(self.best.lags)
+            has_room = _SAMPLES_A_PARAMETER * grown.parameters <= np.sum(~np.isnan(plain.errors))
+            if grown.neurons > count and has_room and not self._deadline.is_past:
                 curved = self._changed(self.best, change)
                 richer = _of_curves(curved.lags.neurons), curved
                 self._choose("Curve", richer, (_of_curves(count), self.best))

@@ -47,6 +47,14 @@ class _Comparison(NamedTuple):
     samples: int
 
 
+def _profit(fitted: _Comparison, richer: float, plainer: float) -> float:
+    """The gain that is left once the further parameters are paid for."""
+    price = max(richer - plainer, 1) * max(np.log(fitted.independent), _LEAST_PRICE)
+    # Parameters cost more as their number nears that of the samples (Hurvich and Tsai, 1989).
+    price /= max(1 - richer / fitted.independent, 1 / 2)
+    return (fitted.evidence - price) / (2 * fitted.independent)
+
+
 def _surprises(errors: np.ndarray) -> np.ndarray:
     """What is left of each output's errors once their own past has predicted them."""
     columns = []
@@ -67,13 +75,13 @@ class Judge:
     """It keeps its latest ruling on each question, for the report."""
 
     def __init__(self, deviations: np.ndarray, has_feedback: bool) -> None:
-        self._deviations, self._has_feedback = deviations, has_feedback
+        self.deviations, self._has_feedback = deviations, has_feedback
         self.rulings: dict[str, str] = {}
 
     def _compare(self, richer: np.ndarray, plainer: np.ndarray) -> _Comparison:
         """On the samples that both have. Errors that persist are fewer independent samples."""
         gains, counts = [], []
-        for rich, plain in zip(*((e / self._deviations).T for e in (richer, plainer)), strict=True):
+        for rich, plain in zip(*((e / self.deviations).T for e in (richer, plainer)), strict=True):
             if (shared := ~np.isnan(rich + plain)).any():
                 squares = [np.mean(e[shared] ** 2) + _RESOLUTION**2 for e in (rich, plain)]
                 gains.append(np.log(squares[1] / squares[0]) / 2)
@@ -88,7 +96,7 @@ class Judge:
         )
 
     def is_worse_than_the_mean(self, trial: Trial) -> bool:
-        return bool(np.ma.masked_invalid(trial.errors / self._deviations).std(axis=0).mean() > 1)
+        return bool(np.ma.masked_invalid(trial.errors / self.deviations).std(axis=0).mean() > 1)
 
     def _rule(self, question: str, winner: Trial, loser: Trial, gains: list[float]) -> Trial:
         """The gains are the winner's: on all the samples, and perhaps on the later ones."""
@@ -97,41 +105,40 @@ class Judge:
         self.rulings[question] = f"{winner.name}, over {loser.name} ({text})"
         return winner
 
+    def _later(self, richer: Trial, plainer: Trial, whitens: bool) -> _Comparison:
+        if not whitens:
+            return self._compare(richer.later, plainer.later)
+        if not self._has_feedback:
+            return self._compare(_without_levels(richer.later), _without_levels(plainer.later))
+        # Under feedback, a biased model has the better free run, so that counts only if by far.
+        found = self._compare(_surprises(richer.later), _surprises(plainer.later))
+        limit = self._compare(richer.later, plainer.later).gain + _CLEAR_GAIN
+        return found if found.gain < limit else found._replace(gain=limit, evidence=0)
+
     def choose(self, question: str, richer: Trial, plainer: Trial, whitens: bool = False) -> Trial:
         """With `whitens`, a disturbance is allowed for: only the errors' surprises are weighed."""
-        weighed = _surprises if whitens else np.asarray
-        # Under feedback, a biased model has the better free run, so that counts only if by far.
-        levelled = _without_levels if whitens and not self._has_feedback else weighed
-        fitted = self._compare(weighed(richer.errors), weighed(plainer.errors))
-        price = max(richer.parameters - plainer.parameters, 1) * max(
-            np.log(fitted.independent), _LEAST_PRICE
-        )
-        # Parameters cost more as their number nears that of the samples (Hurvich and Tsai, 1989).
-        price /= max(1 - richer.parameters / fitted.independent, 1 / 2)
-        profit = (fitted.evidence - price) / (2 * fitted.independent)
-        gains, wins = [fitted.gain], False
-        free_run = self._compare(richer.errors, plainer.errors) if whitens else fitted
+        fitted = free_run = self._compare(richer.errors, plainer.errors)
+        if whitens:
+            fitted = self._compare(_surprises(richer.errors), _surprises(plainer.errors))
+        profit = _profit(fitted, richer.parameters, plainer.parameters)
         is_close = richer.is_cross_validated and fitted.gain > -_CHANCE
-        if profit > 0 or is_close or max(fitted.gain, free_run.gain) > _CLEAR_GAIN:
-            later = self._compare(levelled(richer.later), levelled(plainer.later))
-            if whitens and self._has_feedback:
-                limit = self._compare(richer.later, plainer.later).gain + _CLEAR_GAIN
-                later = later if later.gain < limit else later._replace(gain=limit, evidence=0)
-            gains.append(later.gain)
+        if profit <= 0 and not is_close and max(fitted.gain, free_run.gain) <= _CLEAR_GAIN:
+            return self._rule(question, plainer, richer, [-fitted.gain])
+        # Small surprises can go with a free run that has run away.
+        if free_run.gain < -_CLEAR_GAIN and self.is_worse_than_the_mean(richer):
+            return self._rule(question, plainer, richer, [-free_run.gain])
+        later = self._later(richer, plainer, whitens)
+        if profit > 0:
             # Later samples may lie where the earlier ones taught nothing, so a large profit excuses
             # some loss there. It excuses more if the errors are many and white, as a true model's.
             is_true = fitted.independent > max(fitted.samples / 3, 5 * richer.parameters)
-            excuse = _CHANCE + (profit if is_true else min(profit / 2, _CLEAR_GAIN))
-            # The criterion is too harsh where errors persist, so later samples may overrule it.
-            wins = later.gain > -excuse if profit > 0 else later.evidence > _STRONG
-            # Two witnesses that have not seen their samples may also agree on a gain.
-            wins |= is_close and fitted.gain + later.gain > 2 * _CHANCE
-        # Small surprises can go with a free run that has run away.
-        if wins and free_run.gain < -_CLEAR_GAIN and self.is_worse_than_the_mean(richer):
-            wins, gains = False, [free_run.gain]
-        if wins:
-            return self._rule(question, richer, plainer, gains)
-        return self._rule(question, plainer, richer, [-gain for gain in gains])
+            wins = later.gain > -_CHANCE - (profit if is_true else min(profit / 2, _CLEAR_GAIN))
+        else:  # The criterion is too harsh where errors persist, so later samples may overrule it.
+            wins = later.evidence > _STRONG
+        # Two witnesses that have not seen their samples may also agree on a gain.
+        if wins or (is_close and fitted.gain + later.gain > 2 * _CHANCE):
+            return self._rule(question, richer, plainer, [fitted.gain, later.gain])
+        return self._rule(question, plainer, richer, [-fitted.gain, -later.gain])
 
     def choose_samples(self, question: str, without: Trial, kept: Trial) -> Trial:
         """To leave out a sample is to explain it by a parameter of its own."""

@@ -14,6 +14,7 @@ from keras_robust.identification.fitting.classical._lags import Lags
 from keras_robust.identification.judging._setup import Setup
 
 _LEVELS = 9
+_LEAST_FREEDOM = 4
 
 
 class GainErrors(NamedTuple):
@@ -51,13 +52,28 @@ def _variances(information: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     return np.sum((gradients / sizes @ vectors) ** 2 / np.maximum(values, 1e-13), axis=1)
 
 
-def _as_errors(setup: Setup, variances: np.ndarray, errors: np.ndarray) -> GainErrors:
-    """Student's quantile allows for a noise that few independent samples have measured."""
-    known = [column[~np.isnan(column)] for column in errors.T]
+def _rounding_variance(measured: np.ndarray, errors: np.ndarray) -> float:
+    """Of a steady level that a coarse sensor reads. No average removes it, but noise dithers it."""
+    step = np.diff(np.unique(measured[~np.isnan(measured)])).min()
+    noise = max(np.mean(errors**2) - step**2 / 12, 0)
+    return step**2 / 12 * np.exp(-((2 * np.pi) ** 2) * noise / max(step**2, 1e-300))
+
+
+def _as_errors(
+    setup: Setup, variances: np.ndarray, errors: np.ndarray, parameters: float
+) -> GainErrors:
+    """From scaled variances. Student's quantile allows for a noise that few samples measured."""
+    (mean, levels), known = _levels(setup), [column[~np.isnan(column)] for column in errors.T]
+    measured = np.vstack([piece.y for piece in setup.pieces]).T
+    rounding = np.array([*map(_rounding_variance, measured, known)])
+    # A gain is the difference of two levels, over that of the inputs.
+    floor = 2 * rounding[:, None] / np.ptp(levels, axis=1) ** 2
+    units = setup.of_y.scale[:, None] / setup.of_u.scale
     counts = np.array([len(e) / correlation_time(e) for e in known])
-    quantiles = scipy.stats.t.ppf(0.975, np.maximum(counts - 2, 4))
-    units = (quantiles * setup.of_y.scale)[:, None] / setup.of_u.scale
-    return GainErrors(*_levels(setup), np.sqrt(variances) * units[..., None])
+    freedom = np.maximum(counts - parameters / len(known), np.maximum(counts / 2, _LEAST_FREEDOM))
+    factors = scipy.stats.t.ppf(0.975, freedom) * np.sqrt(np.maximum(counts / freedom, 1))
+    deviations = np.sqrt(variances * units[..., None] ** 2 + floor[..., None])
+    return GainErrors(mean, levels, factors[:, None, None] * deviations)
 
 
 def gain_errors_of_lags(setup: Setup, lags: Lags) -> GainErrors:
@@ -66,7 +82,7 @@ def gain_errors_of_lags(setup: Setup, lags: Lags) -> GainErrors:
     gradients = scipy.linalg.block_diag(*slopes)
     variances = [_variances(lags.information(k), gradients) for k in range(len(lags.gains))]
     shaped = np.reshape(variances, (len(variances), *levels.shape))
-    return _as_errors(setup, shaped, setup.on_the_log(lags.errors))
+    return _as_errors(setup, shaped, setup.on_the_log(lags.errors), lags.parameters)
 
 
 def gain_errors_of_rens(setup: Setup, members: list[Refinement]) -> GainErrors:
@@ -82,4 +98,4 @@ def gain_errors_of_rens(setup: Setup, members: list[Refinement]) -> GainErrors:
         disagreements.append(np.var(gains, axis=0))
     variances = _variances(best.information(), np.vstack(gradients)) + np.ravel(disagreements)
     shaped = np.moveaxis(variances.reshape(*levels.shape, -1), 2, 0)
-    return _as_errors(setup, shaped, setup.on_the_log(best.best.errors))
+    return _as_errors(setup, shaped, setup.on_the_log(best.best.errors), best.parameters)

@@ -22,7 +22,7 @@ _FIRST_MOVE = 0.1  # Of an input's range.
 
 
 def later_samples(log: Log) -> np.ndarray:
-    """Marks the last samples of the joined records. They are counted from the inputs' first move."""
+    """Marks the last samples of the joined records. They count from the inputs' first move."""
     u, y = (np.vstack([getattr(run, name) for run in log.runs]) for name in "uy")
     u = np.ma.masked_invalid(held(u))
     first = np.array([column.compressed()[0] for column in u.T])

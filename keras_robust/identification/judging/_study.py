@@ -5,26 +5,22 @@ the log is put to the judge in turn, with a quick pilot fit for each answer. The
 for, and they must beat the linear model and the lags.
 """
 
-import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification._options import Options
-from keras_robust.identification.fitting._noise import is_coloured
-from keras_robust.identification.fitting._records import FOLDS, Scaling
 from keras_robust.identification.fitting._refinement import Refinement
 from keras_robust.identification.fitting._search import RACE_SAMPLES, Means, Search
-from keras_robust.identification.fitting._tasks import Problem, warm_up
-from keras_robust.identification.fitting._warm_search import WarmSearch
+from keras_robust.identification.fitting._tasks import warm_up
 from keras_robust.identification.fitting.classical._as_ren import taps_for
 from keras_robust.identification.grid._log import Log
 from keras_robust.identification.judging._classical import ClassicalRace
 from keras_robust.identification.judging._judge import Judge, Trial
 from keras_robust.identification.judging._outcome import Outcome, gain_errors_of_rens
 from keras_robust.identification.judging._pilot import Pilot
+from keras_robust.identification.judging._questions import Earlier, Questions
 from keras_robust.identification.judging._setup import (
     Setup,
     later_samples,
@@ -33,35 +29,11 @@ from keras_robust.identification.judging._setup import (
 )
 from keras_robust.identification.proposing import _dead_time
 from keras_robust.identification.proposing._dead_time import Tap
-from keras_robust.identification.proposing._regression import Signals, is_step_test
+from keras_robust.identification.proposing._regression import is_step_test
 from keras_robust.identification.proposing._screening import Screening
 
-_MOST_SCREENINGS = 4
-_SAME_DELAY = 3  # Samples, by which two estimates of one dead time may differ.
-_DISTURBED = 0.03  # Of an output's deviation. Smaller errors get no noise model.
-_SLOW = 10  # Time constants in a record.
-# Shares of the time: for the lags, for the questions about the log, and for the search.
-_FOR_LAGS, _FOR_QUESTIONS, _FOR_SEARCH = 0.12, 0.4, 0.85
-
-
-class OtherStructure(Exception):
-    """A new log may call for another kind of model than the one that was to be refitted."""
-
-
-class Earlier(NamedTuple):
-    """A fit to go on from."""
-
-    taps: tuple[Tap, ...]
-    feedthrough: bool
-    scalings: tuple[Scaling, Scaling]
-    members: list[ProvenREN]
-    linear: ProvenREN
-
-    def is_like(self, taps: Sequence[Tap]) -> bool:
-        return len(taps) == len(self.taps) and all(
-            a.channel == b.channel and abs(a.delay - b.delay) <= _SAME_DELAY
-            for a, b in zip(taps, self.taps, strict=True)
-        )
+# Shares of the time that is left. On a step test the lags are likely to win, so they get more.
+_FOR_LAGS, _FOR_LAGS_OF_STEPS, _FOR_SEARCH = 0.12, 0.6, 0.85
 
 
 class Verdict(NamedTuple):
@@ -82,13 +54,18 @@ class Study:
 
     def __init__(self, log: Log, options: Options, means: Means, earlier: Earlier | None) -> None:
         require_enough_between_gaps(log)
-        self._log, self._options, self._means, self._earlier = log, options, means, earlier
+        warm_up()
+        self._log, self._options, self._earlier = log, options, earlier
+        self._means = means._replace(budget=means.budget.for_fitting(len(log.outputs)))
         self._is_later = later_samples(log)
-        self._suspects = (Screening.suspects if options.drop_faults else Screening.none)(log)
+        suspects = (Screening.suspects if options.drop_faults else Screening.none)(log)
         self._undelayed = tuple(Tap(k, 0) for k in range(len(log.inputs)))
-        self._plain = set_up(self._suspects.only_bursts(), options, self._undelayed, at_rest=True)
+        self._plain = set_up(suspects.only_bursts(), options, self._undelayed, at_rest=True)
         self._deviations = self._plain.of_y.scale * self._plain.problem.data.output_spread
-        self._judge = self._new_judge()
+        self._judge, self._judge_of_lags = self._new_judge(), self._new_judge()
+        self._questions = Questions(
+            suspects, self._is_later, options, self._means, earlier, self._judge
+        )
         # Sizes that were asked for are kept, and lags have no way to meet a guarantee.
         is_open = options.states is None and not options.neurons and options.guarantee is None
         self._lags_may_win = is_open and earlier is None
@@ -99,15 +76,18 @@ class Study:
 
     # The plainest candidates.
 
-    def _race_lags(self, at_rest: Setup, judge: Judge) -> ClassicalRace:
-        deadline = self._means.budget.rest().deadline(_FOR_LAGS)
-        race = ClassicalRace(at_rest, self._options, judge, self._is_later, deadline)
-        if self._lags_may_win and self._conclude is None:
+    def _race_lags(self, at_rest: Setup) -> ClassicalRace:
+        share = _FOR_LAGS_OF_STEPS if is_step_test(at_rest.pieces) else _FOR_LAGS
+        budget, judge = self._means.budget.rest(share), self._judge_of_lags
+        judge.rulings.clear()
+        race = ClassicalRace(at_rest, self._options, judge, self._is_later, budget.deadline(1))
+        if self._lags_may_win:
             self._conclude = lambda: self._verdict_for_lags(race, judge.rulings)
         free = None
         if at_rest.at_rest and not self._log.rests_before:
             free = set_up(at_rest.screening, self._options, self._undelayed, at_rest=False)
         race.run(free)
+        budget.is_past(1)  # It notes if time ran short.
         return race
 
     def _verdict_for_lags(self, race: ClassicalRace, rulings: dict[str, str]) -> Verdict:
@@ -115,152 +95,7 @@ class Study:
         later = race.best.later(), straight.later()
         return Verdict(race.outcome(straight), *later, rulings)
 
-    # The questions about the log.
-
-    def _new_search(self, problem: Problem) -> Search:
-        if self._earlier is None:
-            return Search(problem, self._means)
-        return WarmSearch(self._earlier.members, self._earlier.linear, problem, self._means)
-
-    def _pilot(self, setup: Setup) -> Pilot:
-        budget, states = self._means.budget, self._options.states
-        return Pilot(setup, self._is_later, self._new_search, states, budget)
-
-    def _trying(self, screening: Screening, taps: Sequence[Tap], at_rest: bool) -> Pilot:
-        earlier = self._earlier
-        setup = set_up(screening, self._options, taps, at_rest, earlier and earlier.scalings)
-        if earlier is not None:
-            if earlier.feedthrough and not setup.problem.feedthrough:
-                raise OtherStructure
-            setup = setup.asking(feedthrough=earlier.feedthrough)
-        return self._pilot(setup)
-
-    def _accept(self, pilot: Pilot) -> Pilot:
-        if not self._lags_may_win:
-            self._conclude = lambda: self._verdict_for_search(pilot, None)
-        return pilot
-
-    def _is_late(self) -> bool:
-        return self._means.budget.is_past(_FOR_QUESTIONS)
-
-    def _first_pilot(self, taps: Sequence[Tap], at_rest: bool) -> Pilot:
-        try:
-            return self._accept(self._trying(self._suspects, taps, at_rest))
-        except ValueError:  # Without the suspects, too little of the log is left.
-            self._suspects = self._suspects.only_bursts()
-            return self._accept(self._trying(self._suspects, taps, at_rest))
-
-    def _with_dead_times(self, at_rest: bool, of_lags: Sequence[Tap]) -> Pilot:
-        options, log = self._options, self._log
-        given = _dead_time.as_given([], options.given_delays)
-        pilot = self._first_pilot(self._earlier.taps if self._earlier else given, at_rest)
-        if None not in options.given_delays:
-            return pilot
-        has_feedback = bool(pilot.setup.feedback or options.feedback)
-        found = _dead_time.find_taps(Signals.of(self._suspects.pieces()), has_feedback)[0]
-        proposals = [
-            _dead_time.as_given(taps, options.given_delays, options.guarantee is not None)
-            for taps in (found, of_lags)
-        ]
-        if self._earlier is not None:
-            if not self._earlier.is_like(proposals[0]):
-                raise OtherStructure
-            return pilot
-
-        def choose(question: str, richer: Pilot, plainer: Pilot) -> Pilot:
-            if self._is_late():  # With no time to judge, a proposal is the better guess.
-                return richer
-            first, second = (
-                one.trial(_dead_time.described(one.setup.taps, log)) for one in (richer, plainer)
-            )
-            wins = self._judge.choose(question, first, second, whitens=True) is first
-            return richer if wins else plainer
-
-        for taps in dict.fromkeys(taps for taps in proposals if taps != given):
-            with contextlib.suppress(ValueError):  # It leaves too little of the log.
-                rival = self._trying(self._suspects, taps, at_rest)
-                for channel in sorted({tap.channel for tap in {*taps} - {*given}}):
-                    fewer = _dead_time.without_delay(rival.setup.taps, channel)
-                    if fewer != given:
-                        plainer = self._trying(self._suspects, fewer, at_rest)
-                        rival = choose(f"Dead time of {log.inputs[channel]}", rival, plainer)
-                pilot = self._accept(choose("Dead time", rival, pilot))
-        return pilot
-
-    def _with_first_states(self, pilot: Pilot) -> Pilot:
-        setup = pilot.setup
-        if not setup.at_rest or self._log.rests_before or self._is_late():
-            return pilot
-        try:
-            free = self._trying(setup.screening, setup.taps, at_rest=False)
-        except ValueError:  # Its dead time leaves too little of the log.
-            return pilot
-        trials = free.trial("a free first state"), pilot.trial("at rest")
-        wins = self._judge.choose("Start", *trials, setup.problem.whitens) is trials[0]
-        return self._accept(free if wins else pilot)
-
-    def _weighed(self, pilot: Pilot) -> Pilot:
-        # The first pilot is itself spoiled by guessed inputs, so it overstates the noise.
-        for _ in range(2 if any(piece.doubt.any() for piece in pilot.setup.pieces) else 0):
-            pilot = pilot if self._is_late() else self._pilot(pilot.trusting())
-        return pilot
-
-    def _screened(self, pilot: Pilot) -> Pilot:
-        pilot, taps, at_rest = self._weighed(pilot), pilot.setup.taps, pilot.setup.at_rest
-        for _ in range(_MOST_SCREENINGS * self._options.drop_faults):
-            errors = pilot.setup.on_the_log(pilot.fit.best.errors, everywhere=True)
-            faults = self._suspects.judged(errors, self._deviations, taps)
-            if faults.same_as(pilot.setup.screening):
-                break
-            pilot = self._accept(self._weighed(self._trying(faults, taps, at_rest)))
-            if self._is_late():
-                break
-        # A model that never saw a stretch may miss it only for that reason.
-        if (bursts := pilot.setup.screening.only_bursts()).same_as(pilot.setup.screening):
-            return pilot
-        kept = self._weighed(self._trying(bursts, taps, at_rest))
-        trials = pilot.trial("leaving them out"), kept.trial("keeping them")
-        wins = self._judge.choose_samples("Stretches that look stuck", *trials) is trials[0]
-        return self._accept(pilot if wins else kept)
-
-    def _with_noise_model(self, pilot: Pilot) -> Pilot:
-        """Whitening helps against a disturbance, and can harm if the errors are the model's own."""
-        if self._options.noise_model is not None:
-            return pilot
-        setup, data, errors = pilot.setup, pilot.setup.problem.data, pilot.fit.best.errors
-        if setup.problem.whitens:
-            return self._unless_integrating(pilot)
-        trusted = [e * record.trust for e, record in zip(errors, data.records, strict=True)]
-        least = _DISTURBED * data.output_spread
-        if not is_coloured(trusted, data.weights(FOLDS), least) or self._is_late():
-            return pilot
-        whitened = self._pilot(setup.asking(whitens=True))
-        trials = whitened.trial("a noise model"), pilot.trial("none")
-        unseen = [*zip(whitened.unseen_errors(), pilot.unseen_errors(), strict=True)]
-        wins = self._judge.choose_noise_model(*trials, unseen) is trials[0]
-        return self._accept(whitened if wins else pilot)
-
-    def _unless_integrating(self, pilot: Pilot) -> Pilot:
-        """Feedback calls for a noise model. But that leaves the level open, so an integrating plant
-        would run off with it."""
-        A = pilot.search.linear_start(self._options.states).best.model.blocks()["A"]
-        length = max(len(record.u) for record in pilot.setup.problem.data.records)
-        is_slow = min(abs(1 - np.linalg.eigvals(A))) * length < _SLOW
-        if not is_slow or not self._judge.is_worse_than_the_mean(pilot.trial("")):
-            return pilot
-        return self._accept(
-            self._pilot(pilot.setup.asking(whitens=False)._replace(integrates=True))
-        )
-
     # The models.
-
-    def _guaranteed(self, pilot: Pilot) -> Pilot:
-        """The pilots have no guarantee, since too tight a one would look like faults."""
-        setup, guarantee = pilot.setup, self._options.guarantee
-        if guarantee is None or setup.problem.guarantee is not None:
-            return pilot
-        ratio = float(setup.of_u.scale[0] / setup.of_y.scale[0])
-        return self._pilot(setup.asking(guarantee=guarantee._rescaled(ratio)))
 
     def _verdict_for_search(
         self,
@@ -271,7 +106,7 @@ class Study:
         linear: Trial | None = None,
     ) -> Verdict:
         """With the first `count` members. If the search was cut short, the pilot stands in."""
-        pilot = self._guaranteed(pilot)
+        pilot = self._questions.guaranteed(pilot)
         linear = linear or pilot.linear_trial()
         results = (search and search.results()) or pilot.search.results()
         assert results is not None
@@ -305,7 +140,7 @@ class Study:
         is_long = (
             pilot.search.problem.data is setup.problem.data and neurons == self._options.neurons
         )
-        search = pilot.search if is_long else self._new_search(setup.problem)
+        search = pilot.search if is_long else self._questions.new_search(setup.problem)
         self._conclude = lambda: self._verdict_for_search(pilot, search, linear=linear)
         search.run(states, neurons, 1.0 if is_long else _FOR_SEARCH)
         results = search.results()
@@ -334,7 +169,7 @@ class Study:
             Trial(linear.name, setup.held_out(of_linear), 0, lambda: linear.later, True),
         )
 
-    def _choose_model(self, pilot: Pilot, race: ClassicalRace | None, of_lags: Judge) -> None:
+    def _choose_model(self, pilot: Pilot, race: ClassicalRace | None) -> None:
         setup, options, judge = pilot.setup, self._options, self._judge
         whitens, linear = setup.problem.whitens, pilot.linear_trial()
         plainest = linear
@@ -342,9 +177,8 @@ class Study:
             undelayed = set_up(setup.screening, options, self._undelayed, at_rest=True)
             is_same = setup.screening.same_as(self._plain.screening)
             if not is_same or whitens != self._plain.problem.whitens:
-                of_lags.rulings.clear()
                 undelayed = undelayed.asking(whitens=whitens)._replace(integrates=setup.integrates)
-                race = self._race_lags(undelayed, of_lags)
+                race = self._race_lags(undelayed)
             plainest = judge.choose("Linear model", linear, race.best.trial(), whitens)
         is_promising = options.neurons != 0
         if is_promising and race is not None and is_step_test(setup.pieces):
@@ -355,45 +189,37 @@ class Study:
             nonlinear, tested = self._searched(pilot, options.neurons, linear)
             if options.neurons is not None or self._earlier is not None:
                 return
-            if (
-                judge.choose(
-                    "Neurons", nonlinear, tested if plainest is linear else plainest, whitens
-                )
-                is nonlinear
-            ):
+            rival = tested if plainest is linear else plainest
+            if judge.choose("Neurons", nonlinear, rival, whitens) is nonlinear:
                 return
             judge.rulings.pop("Average", None)
         if race is None or plainest is linear:
             self._searched(pilot, 0, linear)
         else:
+            # The lags have their own rulings on dead time and on the start.
             own = {k: v for k, v in judge.rulings.items() if not k.startswith(("Dead", "Start"))}
-            self._conclude = lambda: self._verdict_for_lags(race, of_lags.rulings | own)
+            self._conclude = lambda: self._verdict_for_lags(race, self._judge_of_lags.rulings | own)
 
     def run(self) -> None:
-        warm_up()
-        self._means = self._means._replace(
-            budget=self._means.budget.for_fitting(len(self._log.outputs))
-        )
-        race, of_lags = None, self._new_judge()
-        at_rest, taps = self._log.rests_before, self._undelayed
+        race, at_rest, taps = None, self._log.rests_before, self._undelayed
         has_few_steps = is_step_test(self._plain.pieces)
         if self._lags_may_win or has_few_steps:
-            race = self._race_lags(self._plain, of_lags)
+            race = self._race_lags(self._plain)
             is_clean = self._plain.screening.same_as(Screening.none(self._log))
             if self._lags_may_win and is_clean and race.leaves_only_noise():
                 return
             # Among many steps a free first state costs a REN nothing, and a wrong one costs much.
             if has_few_steps:
-                at_rest, taps = (
-                    race.best.setup.at_rest,
-                    _dead_time.cautious(taps_for(race.best.lags)),
-                )
-        pilot = self._with_first_states(self._with_dead_times(at_rest, taps))
-        pilot = self._guaranteed(self._with_noise_model(self._screened(pilot)))
+                at_rest = race.best.setup.at_rest
+                taps = _dead_time.cautious(taps_for(race.best.lags))
+        pilot = self._questions.guaranteed(self._questions.settle(at_rest, taps))
         for question, ruling in self._judge.rulings.items():
             self._means.say(f"{question}: {ruling}")
-        self._choose_model(pilot, race if self._lags_may_win else None, of_lags)
+        self._choose_model(pilot, race if self._lags_may_win else None)
 
     def verdict(self) -> Verdict | None:
         """`None` if there is no model yet."""
-        return self._conclude() if self._conclude else None
+        if self._conclude is not None:
+            return self._conclude()
+        pilot = self._questions.pilot
+        return self._verdict_for_search(pilot, None) if pilot else None

@@ -12,7 +12,8 @@ from keras_robust.identification import _options
 from keras_robust.identification.fitting._search import Means
 from keras_robust.identification.fitting._workers import Budget, Workers, single_threaded_algebra
 from keras_robust.identification.grid._log import Log
-from keras_robust.identification.judging._study import Earlier, OtherStructure, Study
+from keras_robust.identification.judging._questions import Earlier, OtherStructure
+from keras_robust.identification.judging._study import Study
 from keras_robust.identification.result._assembly import assemble
 from keras_robust.identification.result._findings import Findings
 from keras_robust.identification.result._model import taps_of

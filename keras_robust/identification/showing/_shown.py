@@ -37,7 +37,7 @@ def _step_responses(fit: Findings, sizes: np.ndarray) -> np.ndarray:
 
 
 def _free_run(fit: Findings, basis: Basis, run: Run) -> np.ndarray:
-    """The band's lower edge, the run and the upper edge. After an outage, the state is found again."""
+    """The band's lower edge, the run and the upper edge. An outage resets the state."""
     running, (middle, half) = Running(fit), np.full((2, *run.y.shape), np.nan)
     for first, end in stretches(~long_gaps(run.u)):
         part = slice(first, end)
