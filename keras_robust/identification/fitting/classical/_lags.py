@@ -227,8 +227,10 @@ class Lags:
         """A long dead time is picked from among many, so each of its digits counts as one more."""
         outputs, inputs, _ = self.shapes.shape
         states = 2 * inputs * sum(not record.at_rest for record in self.data.records)
+        # A path with a zero may overshoot too, which is one more freedom.
+        overshoots = np.sum(self.most[..., BALANCE] > EQUAL_LAGS)
         digits = np.log10(np.maximum(self.shapes[..., DEAD_TIME], 1)).sum()
-        return float(np.sum(self.least < self.most) + digits) + outputs * (
+        return float(np.sum(self.least < self.most) + overshoots + digits) + outputs * (
             inputs + self.neurons + 1 + states
         )
 
