@@ -7,7 +7,7 @@ import numpy as np
 from keras import layers
 
 import keras_robust as kr
-from tests.helpers import built, normal, tensor
+from tests.helpers import BACKEND, built, normal, tensor
 from tests.zoo import LAYERS
 
 STOCK = {
@@ -23,6 +23,18 @@ OURS = LAYERS | {
     ),
 }
 ALL = STOCK | OURS
+
+
+class Habits(dict):
+    """Functions by name. A decorator adds each on the backends that it is for."""
+
+    def on(self, *backends):
+        def register(function):
+            if BACKEND in backends:
+                self[function.__name__] = function
+            return function
+
+        return register
 
 
 class Subject:

@@ -9,7 +9,7 @@ from keras import layers, ops
 
 import keras_robust as kr
 from tests.conformance.subjects import ALL as SUBJECTS
-from tests.conformance.subjects import STOCK, Subject
+from tests.conformance.subjects import STOCK, Habits, Subject
 from tests.helpers import (
     BACKEND,
     ROOT,
@@ -25,16 +25,8 @@ from tests.helpers import (
 from tests.zoo import LAYERS
 
 ALL = STOCK | LAYERS
-HABITS = {}
-
-
-def habit(*backends):
-    def register(function):
-        if BACKEND in backends:
-            HABITS[function.__name__] = function
-        return function
-
-    return register
+HABITS = Habits()
+habit = HABITS.on
 
 
 def energy(layer):

@@ -9,19 +9,11 @@ import numpy as np
 import pytest
 from keras import ops
 
-from tests.conformance.subjects import ALL, Subject
-from tests.helpers import BACKEND, ROOT, assert_close, built, gradients, numpy, only_on, run_python
+from tests.conformance.subjects import ALL, Habits, Subject
+from tests.helpers import ROOT, assert_close, built, gradients, numpy, only_on, run_python
 
-HABITS = {}
-
-
-def habit(*backends):
-    def register(function):
-        if BACKEND in backends:
-            HABITS[function.__name__] = function
-        return function
-
-    return register
+HABITS = Habits()
+habit = HABITS.on
 
 
 def energy(y):
