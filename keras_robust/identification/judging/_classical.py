@@ -88,8 +88,16 @@ class ClassicalRace:
         whole = fit(parent.lags, None)
         return Entry(setup, whole, lambda: fit(parent.earlier(), earlier), self._is_later)
 
-    def _choose(self, question: str, richer: tuple[str, Entry], plainer: tuple[str, Entry]) -> None:
+    def _choose(
+        self,
+        question: str,
+        richer: tuple[str, Entry],
+        plainer: tuple[str, Entry],
+        is_usual: bool = False,
+    ) -> None:
         first, second = (entry.trial(name) for name, entry in (richer, plainer))
+        # A dead time is usual. Other additions are rare, and many are tried, so they pay more.
+        first = dataclasses.replace(first, parameters=first.parameters + (not is_usual))
         wins = self._judge.choose(question, first, second, self.best.lags.whitens) is first
         self.best = (richer if wins else plainer)[1]
 
@@ -141,7 +149,9 @@ class ClassicalRace:
             change = functools.partial(Lags.with_bounds, place=place, least=0, most=0.999)
             prompt = self._changed(self.best, change, only=output)
             question = f"Dead time from {log.inputs[channel]} to {log.outputs[output]}"
-            self._choose(question, (f"{dead_time:.1f} samples", self.best), ("none", prompt))
+            self._choose(
+                question, (f"{dead_time:.1f} samples", self.best), ("none", prompt), is_usual=True
+            )
 
     def run(self, free: Setup | None) -> None:
         """`free` is the same log with free first states, if the plant may not have been at rest."""
