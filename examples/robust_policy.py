@@ -174,7 +174,7 @@ def main(argv: list[str] | None = None) -> None:
     if keras.backend.backend() != "torch":
         parser.error(f"expected KERAS_BACKEND=torch, received {keras.backend.backend()!r}")
     torch.set_num_threads(1)  # Networks this small lose time to a second thread.
-    steps, seeds, episodes = (4096, 1, 4) if args.quick else (200_000, 3, 50)
+    steps, seeds, episodes = (8192, 1, 4) if args.quick else (200_000, 3, 50)
     sizes = SIZES[::6] if args.quick else SIZES
 
     results: dict[str, list[dict]] = {"MLP": [], "LBDN": []}

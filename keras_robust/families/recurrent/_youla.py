@@ -109,7 +109,8 @@ def regulation(d: Design, limit: np.ndarray | None) -> list[np.ndarray]:
     """Matrices on [1; Q(e); e; y − C x̂; x̂; w] that give [y; u], the next x̂, and the ReLUs w."""
     (nx, nu), ny = d.B.shape, len(d.C)
     sizes = 1, nu, ny, ny, nx, *[0 if limit is None else nu] * 2
-    one, free, e, error, x, above, below = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+    edges = [sum(sizes[:k]) for k in range(1, len(sizes))]  # `torch.compile` needs plain integers.
+    one, free, e, error, x, above, below = np.split(np.eye(sum(sizes)), edges)
     u = wanted = free - d.K @ x
     to_neurons = one[:0]
     if limit is not None:
