@@ -22,6 +22,7 @@ _WHITE = 0.8  # Errors are white if their own past leaves this much of them.
 _STRETCH = 25
 # A gain is in doubt if its interval reaches this share of it, and of a gain that would matter.
 _DOUBTFUL, _MATTERS = 0.15, 0.1
+_SMALL = 0.25  # Of the latter. A gain that is surely below this, as a resonance's may be, is known.
 NO_BETTER = "no better than the mean"
 _OWN_SHARE = 0.02  # Of an input's variance, which the other inputs must leave unexplained.
 
@@ -186,6 +187,7 @@ def of_the_gains(setup: Setup, gains: np.ndarray, half_widths: np.ndarray) -> It
     inputs = spread_of(np.vstack([piece.u for piece in setup.pieces]))
     matters = (setup.of_y.scale * data.output_spread)[:, None] / inputs
     is_unsure = ~(half_widths <= np.maximum(_DOUBTFUL * abs(gains), _MATTERS * matters))
+    is_unsure &= ~(abs(gains) + half_widths < _SMALL * matters)
     is_unsure[:, _collinear(setup)] = False  # Those have a note of their own.
     if is_unsure.any():
         pairs = [
