@@ -210,9 +210,6 @@ class Backend(Arrays, Protocol):
     def by_hand(self, parts: ByHand, /) -> Callable:
         """`function(static, *tensors)`, to be called only if the backend `prefers_numpy`."""
 
-    def run_on_own_threads(self, tasks: Sequence[Callable[[], None]], /) -> bool:
-        """Runs the tasks side by side on the framework's threads, or else returns False."""
-
     def at_inference(self, fast: Callable, plain: Callable, /, *tensors: Tensor) -> tuple:
         """`fast(*tensors)` where no derivative is taken and kernels can run, and else `plain`."""
 

@@ -30,7 +30,7 @@ def sizes(rng, *highest):
 
 @once
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_products_and_transposes_of_any_shape_and_layout(dtype):
+def test_products_of_any_shape_and_layout(dtype):
     rng = np.random.default_rng(0)
     layouts = [np.copy, np.asfortranarray, lambda x: np.repeat(x, 2, 1)[:, ::2]]
     layouts += [
@@ -42,7 +42,6 @@ def test_products_and_transposes_of_any_shape_and_layout(dtype):
         a, b = (rng.integers(-9, 9, shape).astype(dtype) for shape in ((m, k), (k, n)))
         found = kernel.algebra().product(rng.choice(layouts)(a), rng.choice(layouts)(b))
         np.testing.assert_array_equal(found, a @ b, strict=True)
-        np.testing.assert_array_equal(kernel.algebra().transposed(rng.choice(layouts)(a)), a.T)
     with pytest.raises(ValueError, match="Cannot multiply"):
         kernel.algebra().product(np.ones((2, 3)), np.ones((2, 3)))
 

@@ -59,8 +59,7 @@ def run(
     outputs: Sequence[np.ndarray],
 ) -> None:
     """Fills `outputs` with what the portable `run` returns. An adjoint reads `saved` history."""
-    weights = packed(schedule, matrices, activation)
-    weights.run(drive, start, keep, saved, outputs, impl.run_on_own_threads)
+    packed(schedule, matrices, activation).run(drive, start, keep, saved, outputs)
 
 
 def packed(schedule: Schedule, matrices: Sequence[np.ndarray], activation: str | None) -> Any:

@@ -14,12 +14,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from keras_robust.dynamics.kernel._blocks import REGISTER_BYTES, register_lanes, transpose_tile
+from keras_robust.dynamics.kernel._blocks import REGISTER_BYTES, register_lanes
 from keras_robust.dynamics.kernel._loops import aligned, array_type, compile_now
 from keras_robust.dynamics.kernel._vectors import INDEX, Value
 
 _ROWS, _VECTORS = 6, 2  # Of one tile. Its sums and their operands just fit in 16 registers.
-_WORTH_TILES = 1024  # Entries.
 
 
 @intrinsic
@@ -74,15 +73,6 @@ def _product(left: Any, right: Any, result: Any) -> None:
     _multiply(left, right, result)
 
 
-def _transpose(matrix: Any, result: Any) -> None:
-    (height, width), size = matrix.shape, REGISTER_BYTES // matrix.itemsize
-    stride = matrix.strides[0] // matrix.itemsize
-    for i in range(0, height, size):
-        for j in range(0, width, size):
-            source, target = i * stride + j, j * height + i
-            transpose_tile(matrix, source, stride, result, target, height, height - i, width - j)
-
-
 @intrinsic
 def _subtract_row(_: Any, work: Any, target: Any, source: Any, factor: Any) -> Any:
     """`work[target] -= factor * work[source]`, where a row is a whole number of registers."""
@@ -131,23 +121,9 @@ def _compiled_product(dtype: np.dtype) -> Callable:
 
 
 @functools.cache
-def _compiled_transpose(dtype: np.dtype) -> Callable:
-    return compile_now(_transpose, array_type(dtype, 2, "A"), array_type(dtype, 2, written=True))
-
-
-@functools.cache
 def _compiled_elimination() -> Callable:
     work, swaps = array_type("float64", 2, written=True), array_type("int64", written=True)
     return compile_now(_eliminate, work, swaps)
-
-
-def transposed(matrix: np.ndarray) -> np.ndarray:
-    """A new array. NumPy takes ten times as long to read a large matrix down its columns."""
-    if matrix.size < _WORTH_TILES or matrix.strides[1] != matrix.itemsize:
-        return matrix.T.copy()
-    result = np.empty(matrix.shape[::-1], matrix.dtype)
-    _compiled_transpose(matrix.dtype)(matrix, result)
-    return result
 
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -156,7 +132,7 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     if inner != len(right):  # The compiled code checks no index.
         raise ValueError(f"Cannot multiply matrices of shapes {left.shape} and {right.shape}.")
     if right.strides[1] != right.itemsize:
-        right = transposed(right.T)
+        right = right.copy()
     result = np.empty((height, width), left.dtype)
     _compiled_product(left.dtype)(left, right, result)
     return result

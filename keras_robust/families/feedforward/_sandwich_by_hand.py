@@ -32,15 +32,15 @@ def work(XY: Any) -> int:
 
 def one_layer(limit: float, XY: np.ndarray, alpha: np.ndarray, d: Any = None) -> tuple:
     n, algebra = XY.shape[1], kernel.algebra()
-    X, Y, product, transposed = XY[:n], XY[n:], algebra.product, algebra.transposed
+    X, Y, product = XY[:n], XY[n:], algebra.product
     square = product(Y.T, Y)
     total = max(algebra.inner(X, X) + float(square.trace()), LEAST_SQUARE)
     scale = float(alpha) / math.sqrt(total)
-    generator = scale * (X - transposed(X) + scale * square)
+    generator = scale * (X - X.T + scale * square)
     size = math.sqrt(algebra.inner(generator, generator))
     algebra.add_to_diagonal(generator, 1 + max(excess_rounding(size, XY.dtype), 0))
     M = algebra.inverse(generator)
-    Mt = transposed(M)
+    Mt = M.T.copy()
     A = 2 * Mt
     algebra.add_to_diagonal(A, -1)
     on_columns: Any = -2.0
@@ -52,8 +52,8 @@ def one_layer(limit: float, XY: np.ndarray, alpha: np.ndarray, d: Any = None) ->
 
     def pull(g_before: np.ndarray, g_after: np.ndarray) -> list:
         g_M, g_A = product(Y.T, g_before) * on_columns, g_after * on_rows  # g_M lacks `scale`.
-        g_generator = product(Mt, product(-scale * g_M - 2 * transposed(g_A), Mt))
-        mirrored, by_column = transposed(g_generator), np.einsum("ij,ij->j", g_M, M)
+        g_generator = product(Mt, product(-scale * g_M - 2 * g_A.T, Mt))
+        mirrored, by_column = g_generator.T, np.einsum("ij,ij->j", g_M, M)
         turning = g_generator - mirrored
         g_scale = float(by_column.sum()) + algebra.inner(turning, X)
         g_scale += 2 * scale * algebra.inner(g_generator, square)

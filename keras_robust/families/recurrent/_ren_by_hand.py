@@ -97,7 +97,7 @@ def convert(layout: Layout, *given: np.ndarray) -> tuple[tuple, Callable]:
         g_H22 *= below
         algebra.add_to_diagonal(g_H22, np.einsum("ij,ij->i", g_rows, neurons) / 2)
         # The gradient of a Gram matrix's factor is that factor times this.
-        both = g_H + algebra.transposed(g_H)
+        both = g_H + g_H.T
 
         found = {} if p.F is None else {"F": product(p.F, both)}
         if p.rho is not None:

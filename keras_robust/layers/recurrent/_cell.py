@@ -34,11 +34,6 @@ from keras_robust.numerics._activations import get_activation
 from keras_robust.numerics._linalg import rounded, to_float64
 
 
-def _is_list_of_one(states: Any) -> bool:
-    """The usual form of a state. On torch, `keras.tree` takes as long as the step itself."""
-    return type(states) is list and len(states) == 1 and hasattr(states[0], "shape")
-
-
 class RobustCell(RobustLayer):
     """A cell that promises contraction at a rate, and perhaps a guarantee.
 
@@ -151,7 +146,7 @@ class RobustCell(RobustLayer):
 
     def _run(self, inputs: Tensor, states: Any, keep: tuple = ()) -> tuple[Tensor, Tensor]:
         """The outputs and the last state, for inputs of shape (time, batch, features)."""
-        state, *others = states if _is_list_of_one(states) else keras.tree.flatten(states)
+        state, *others = keras.tree.flatten(states)
         if others or len(state.shape) != 2 or state.shape[-1] not in (None, self.state_units):
             shapes = [tuple(x.shape) for x in (state, *others)]
             raise _arguments.refuse("states", shapes, f"one tensor, (batch, {self.state_units})")
@@ -178,7 +173,7 @@ class RobustCell(RobustLayer):
     def call(self, inputs: Tensor, states: Any) -> tuple[Tensor, Any]:
         outputs, state = self._run(inputs[None], states)
         output, state = (impl.cast(x, self.compute_dtype) for x in (outputs[0], state))
-        return output, [state] if _is_list_of_one(states) or keras.tree.is_nested(states) else state
+        return output, [state] if keras.tree.is_nested(states) else state
 
     def get_initial_state(self, batch_size: Any = None) -> list[Tensor]:
         """Returns a list that holds the zero state."""
