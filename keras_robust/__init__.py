@@ -13,7 +13,10 @@ __version__ = "0.1.0"
 
 
 def _is_starting_the_command() -> bool:
-    """Python runs this file first, but the command has to choose a backend before Keras loads."""
+    """Returns whether Python is importing the package only to start the command.
+
+    Python runs this file first, but the command has to choose a backend before Keras loads.
+    """
     started, *arguments = getattr(sys, "argv", None) or [""]
     if started == "-m":  # Python is still looking for the module that this flag names.
         return sys.orig_argv[-len(arguments) - 1] in ("keras_robust", "-mkeras_robust")

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import TypeGuard
 
 import keras
 import numpy as np
@@ -11,18 +11,21 @@ import numpy as np
 from keras_robust._errors import refuse as refuse
 
 
-def _is_integer(value: Any, minimum: int) -> bool:
+def _is_integer(value: object, minimum: int) -> TypeGuard[int]:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool) and value >= minimum  # type: ignore[operator]
 
 
-def integer(name: str, value: Any, minimum: int = 1) -> int:
+def integer(name: str, value: object, minimum: int = 1) -> int:
     if not _is_integer(value, minimum):
         raise refuse(name, value, f"an integer of at least {minimum}")
     return int(value)
 
 
-def sizes(name: str, value: Any, count: int | None = None) -> tuple[int, ...]:
-    """A sequence of positive integers. One integer stands for `count` of them, or for one."""
+def sizes(name: str, value: object, count: int | None = None) -> tuple[int, ...]:
+    """Checks a sequence of positive integers.
+
+    One integer stands for `count` of them, or for one.
+    """
     items = [value] * (count or 1) if _is_integer(value, 1) else value
     if (
         not isinstance(items, list | tuple | range | np.ndarray)
@@ -33,7 +36,8 @@ def sizes(name: str, value: Any, count: int | None = None) -> tuple[int, ...]:
     return tuple(int(item) for item in items)
 
 
-def number(name: str, value: Any, expected: str, accept: Callable[[float], bool]) -> float:
+def number(name: str, value: object, expected: str, accept: Callable[[float], bool]) -> float:
+    """Checks a finite number that passes `accept`. `expected` describes it in the error."""
     scalar = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
     if (
         not isinstance(scalar, numbers.Real)
@@ -45,29 +49,29 @@ def number(name: str, value: Any, expected: str, accept: Callable[[float], bool]
     return float(scalar)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     return number(name, value, "a finite number above 0", lambda x: x > 0)
 
 
-def non_negative(name: str, value: Any) -> float:
+def non_negative(name: str, value: object) -> float:
     return number(name, value, "a finite number of at least 0", lambda x: x >= 0)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise refuse(name, value, "True or False")
     return bool(value)
 
 
-def data_format(value: Any) -> str:
-    """`None` stands for Keras's setting."""
+def data_format(value: object) -> str:
+    """Checks a data format. `None` stands for Keras's setting."""
     if value not in (None, "channels_last", "channels_first"):
         raise refuse("data_format", value, "channels_last or channels_first")
-    return value or keras.config.image_data_format()
+    return str(value or keras.config.image_data_format())
 
 
-def array(name: str, value: Any) -> np.ndarray:
-    """A finite, real array, in float64."""
+def array(name: str, value: object) -> np.ndarray:
+    """Checks that an array is finite and real, and returns it in float64."""
     try:
         given = keras.ops.convert_to_numpy(value) if keras.ops.is_tensor(value) else value
         given = np.asarray(given)
@@ -81,16 +85,16 @@ def array(name: str, value: Any) -> np.ndarray:
     return result
 
 
-def matrix(name: str, value: Any) -> np.ndarray:
-    """A finite matrix. A number stands for a 1×1 one."""
+def matrix(name: str, value: object) -> np.ndarray:
+    """Checks a finite matrix. A number stands for a 1×1 one."""
     result = array(name, value)
     if result.ndim not in (0, 2):
         raise refuse(name, value, "a matrix (a list of rows)")
     return np.atleast_2d(result)
 
 
-def norm(value: Any) -> float:
-    """1, 2 or infinity. A config spells it as text, since JSON has no infinity."""
+def norm(value: object) -> float:
+    """Checks a norm: 1, 2 or infinity. A config spells it as text, since JSON has no infinity."""
     if (
         not isinstance(value, numbers.Real | str)
         or isinstance(value, bool)

@@ -5,9 +5,11 @@ its class, so a fit hands them the plain values that are defined here.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeGuard
 
+import keras
 import numpy as np
+from keras.layers import Layer
 
 from keras_robust.certificates._result import Certificate
 from keras_robust.program._program import Program
@@ -22,9 +24,9 @@ class Labels(NamedTuple):
     input_units: Sequence[str] | None = None
     output_units: Sequence[str] | None = None
     input_means: np.ndarray | None = None
-    input_range: np.ndarray | None = None  # The least values that were fitted, and the largest.
-    nominals: np.ndarray | None = None  # The usual size of each input, and then of each output.
-    set_points: int = 0  # How many of a controller's last inputs are set points.
+    input_range: np.ndarray | None = None  # Its rows are the least and the largest inputs.
+    nominals: np.ndarray | None = None  # These are the usual sizes of inputs, then outputs.
+    set_points: int = 0  # This many of a controller's last inputs are set points.
 
 
 class Extras(NamedTuple):
@@ -45,20 +47,29 @@ class Extras(NamedTuple):
     tracking_program: Callable[[], Program | None]
 
 
-def is_fit(value: Any) -> bool:
+class FitLike(Protocol):
+    """What the packages below `identification/` know of a fit."""
+
+    @property
+    def model(self) -> keras.Model: ...
+    @property
+    def _extras(self) -> Extras: ...
+
+
+def is_fit(value: object) -> TypeGuard[FitLike]:
     return hasattr(type(value), "_extras")
 
 
-def model_of(value: Any) -> Any:
+def model_of(value: Layer | FitLike) -> Layer:
     """The model of a fit, and anything else as it is."""
     return value.model if is_fit(value) else value
 
 
-def extras_of(fit: Any) -> Extras:
+def extras_of(fit: FitLike) -> Extras:
     return fit._extras
 
 
-def labels_of(value: Any) -> Labels:
+def labels_of(value: object) -> Labels:
     """What a fit knows of its channels, or what a controller that was made from one knows."""
     return getattr(getattr(value, "cell", value), "_labels", Labels())
 

@@ -4,15 +4,17 @@ import functools
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import keras
 import numpy as np
+from keras import KerasTensor
+from keras.layers import Layer
 
-from keras_robust.backend import impl
+from keras_robust.backend import Tensor, impl
 
 _HARMLESS_OVERRIDES = {"build", "get_config", "from_config", "compute_output_shape"}
-_AROUND_CALL = {"__call__", "forward"}  # The second is torch's.
+_AROUND_CALL = {"__call__", "forward"}  # torch calls `forward`.
 
 
 def _private(item: Any, name: str) -> Any:
@@ -25,7 +27,7 @@ def _private(item: Any, name: str) -> Any:
 
 
 def all_layers(layer: keras.layers.Layer) -> list[keras.layers.Layer]:
-    """The layer and every layer inside it. Keras has no public way to list those of a layer."""
+    """Returns the layer and every layer inside it. Keras has no public way to list them."""
     return _private(layer, "_flatten_layers")(include_self=True, recursive=True)
 
 
@@ -35,11 +37,11 @@ def own_weights(layer: keras.layers.Layer) -> list[keras.Variable]:
     return [w for w in layer.weights if id(w) not in inner]
 
 
-def is_from_library(item: Any) -> bool:
+def is_from_library(item: object) -> bool:
     return item.__module__.partition(".")[0] in ("keras", "keras_robust")
 
 
-def library_class(layer: Any) -> type | None:
+def library_class(layer: Layer) -> type | None:
     """The Keras or keras_robust class whose computation the layer performs, if there is one.
 
     A subclass counts only if it replaces nothing that the computation could use.
@@ -61,7 +63,7 @@ def library_class(layer: Any) -> type | None:
     return base
 
 
-def runs_only_its_call(layer: Any) -> bool:
+def runs_only_its_call(layer: Layer) -> bool:
     """Whether no code of a user's runs around the layer's `call`."""
     owners = [layer, *(cls for cls in type(layer).__mro__ if not _is_from_framework(cls))]
     return not impl.has_hooks(layer) and not any(_AROUND_CALL & vars(x).keys() for x in owners)
@@ -71,19 +73,20 @@ def _is_from_framework(cls: type) -> bool:
     return cls in keras.Model.__mro__ or is_from_library(cls)
 
 
-def twin_of(layer: Any, **attributes: Any) -> Any:
+def twin_of(layer: Layer, **attributes: object) -> Layer:
     """A shallow copy with these attributes, so that the layer itself never changes."""
     twin = object.__new__(type(layer))
     vars(twin).update(vars(layer) | attributes)
     return twin
 
 
-def call_without(layer: Any, inputs: Any, *parts: str) -> Any:
+def call_without(layer: Layer, inputs: Tensor, *parts: str) -> Tensor:
+    """Calls the layer as if the attributes that `parts` names, such as its bias, were `None`."""
     return twin_of(layer, **dict.fromkeys(parts))(inputs)
 
 
-def changed_by_wrapper(wrapper: Any) -> str | None:
-    """Why the layer in a `TimeDistributed` computes something else there than alone, if it does.
+def changed_by_wrapper(wrapper: keras.layers.TimeDistributed) -> str | None:
+    """Says why the layer in a `TimeDistributed` would compute something else there than alone.
 
     The wrapper skips `__call__`, which is where Keras dequantizes weights and rounds them.
     """
@@ -99,7 +102,7 @@ def changed_by_wrapper(wrapper: Any) -> str | None:
     return None
 
 
-def graph_of(layer: Any) -> Any:
+def graph_of(layer: Layer) -> keras.Model | None:
     """The Functional model behind a Sequential or Functional one, and otherwise `None`."""
     if not isinstance(layer, keras.Sequential | keras.Function) or library_class(layer) is None:
         return None
@@ -115,17 +118,17 @@ def graph_of(layer: Any) -> Any:
 class Call(NamedTuple):
     """One use of a layer or of a bare operation, on symbolic tensors."""
 
-    operation: Any
+    operation: keras.Operation
     args: tuple
     kwargs: dict[str, Any]
-    outputs: list[Any]
+    outputs: list[KerasTensor]
 
     @property
-    def tensors(self) -> list[Any]:
+    def tensors(self) -> list[KerasTensor]:
         leaves = keras.tree.flatten((self.args, self.kwargs))
         return [x for x in leaves if isinstance(x, keras.KerasTensor)]
 
-    def filled(self, value_of: Callable[[Any], Any]) -> "Call":
+    def filled(self, value_of: Callable[[KerasTensor], object]) -> "Call":
         """Returns this call with a value in place of each of its `tensors`."""
         args, kwargs = keras.tree.map_structure(
             lambda x: value_of(x) if isinstance(x, keras.KerasTensor) else x,
@@ -135,7 +138,7 @@ class Call(NamedTuple):
 
 
 def _call_of(node: Any) -> Call:
-    """A layer's first argument is made positional."""
+    """Reads a node of Keras's graph as a `Call`, with a layer's first argument made positional."""
     operation, args, kwargs = node.operation, node.arguments.args, dict(node.arguments.kwargs)
     if isinstance(operation, keras.layers.Layer) and not args and kwargs:
         first = next(iter(inspect.signature(operation.call).parameters))
@@ -146,12 +149,15 @@ def _call_of(node: Any) -> Call:
 class Traced(NamedTuple):
     """The graph of a `call` that was run on symbolic tensors."""
 
-    inputs: list[Any]
-    output: Any  # Arranged as the call returns it.
+    inputs: list[KerasTensor]
+    output: Any  # It has the structure that the call returns.
     calls: list[Call]
 
 
-def calls(graph: Any) -> list[Call]:
+Graph: TypeAlias = keras.Function | Traced
+
+
+def calls(graph: Graph) -> list[Call]:
     """Returns the calls of a Functional model or a trace, each after those that feed it."""
     if isinstance(graph, Traced):
         return graph.calls
@@ -159,7 +165,7 @@ def calls(graph: Any) -> list[Call]:
     found = [node for depth in sorted(by_depth, reverse=True) for node in by_depth[depth]]
     inputs = {id(tensor) for tensor in graph.inputs}
     found = [_call_of(node) for node in found if not all(id(y) in inputs for y in node.outputs)]
-    for call in found:  # Here the model's own `training` takes the place of these.
+    for call in found:  # The model's own `training` flag overrides these two values when it runs.
         given = call.kwargs.get("training", False)
         is_default = given is True and trains_by_default(call.operation)
         if given is None or (is_default and _overrides_training()):
@@ -167,14 +173,17 @@ def calls(graph: Any) -> list[Call]:
     return found
 
 
-def trains_by_default(layer: Any) -> bool:
+def trains_by_default(layer: Layer) -> bool:
     parameter = inspect.signature(layer.call).parameters.get("training")
     return parameter is not None and parameter.default is True
 
 
 @functools.cache
 def _overrides_training() -> bool:
-    """Keras 3.15 records a layer's default `training` in the graph, and then overrides it."""
+    """Tests whether Keras overrides a layer's default `training` that it recorded in a graph.
+
+    Keras 3.15 does.
+    """
     with impl.eagerly():
         x = keras.Input((1,), dtype="float32")
         flag = keras.layers.Lambda(lambda x, training: x * float(training), (1,), dtype="float32")
@@ -182,7 +191,7 @@ def _overrides_training() -> bool:
         return not keras.ops.convert_to_numpy(model(np.ones((1, 1), "f"), training=False)).item()
 
 
-def take_calls(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Call] | None:
+def take_calls(inputs: Sequence[KerasTensor], outputs: Sequence[KerasTensor]) -> list[Call] | None:
     """The calls from the inputs to the outputs, or `None` if those depend on another tensor.
 
     Keras keeps a record of each call on its layer. They are taken off again.
@@ -211,7 +220,7 @@ def take_calls(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Call] | No
     return [*map(_call_of, found)]
 
 
-def in_input_order(graph: Any, given: Any) -> list[Any] | None:
+def in_input_order(graph: keras.Model, given: Any) -> list | None:
     """The item of a structure that each of the graph's inputs gets, or `None` if they don't match.
 
     Keras pairs them by position, key or name, in ways that differ between its versions. So a
@@ -233,7 +242,7 @@ def in_input_order(graph: Any, given: Any) -> list[Any] | None:
         return [items[int(keras.ops.convert_to_numpy(y).item())] for y in keras.tree.flatten(found)]
 
 
-def run(graph: Any, inputs: Sequence[Any], apply: Callable) -> dict[int, Any]:
+def run(graph: Graph, inputs: Sequence[Any], apply: Callable) -> dict[int, Any]:
     """Carries values through the graph with `apply(call, known)`. Keys are tensors' ids."""
     known = {id(tensor): value for tensor, value in zip(graph.inputs, inputs, strict=True)}
     for call in calls(graph):
@@ -242,13 +251,13 @@ def run(graph: Any, inputs: Sequence[Any], apply: Callable) -> dict[int, Any]:
     return known
 
 
-def built_shape(layer: Any) -> Any:
+def built_shape(layer: Layer) -> Any:
     """The shape, or shapes, of the input that the layer was built for, or `None`."""
     config = layer.get_build_config() or {}
     return config.get("input_shape") or next(iter(config.get("shapes_dict", {}).values()), None)
 
 
-def model_being_compiled() -> Any:
+def model_being_compiled() -> keras.Model | None:
     """The model whose saved loss and metrics are being rebuilt, or `None` outside of that.
 
     Keras rebuilds them from their configs alone, and passes them no model. A config cannot hold

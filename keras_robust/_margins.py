@@ -13,7 +13,10 @@ def required_margin(classes: int, gamma: float, radius: float) -> float:
 
 
 def labels_and_logits(y_true: Tensor, y_pred: Tensor) -> tuple:
-    """A single logit z becomes the two classes (0, z). A label out of range gives only zeros."""
+    """Returns one-hot labels, and logits with a column for each class.
+
+    A single logit z becomes the two classes (0, z). A label out of range gives only zeros.
+    """
     classes, rank = y_pred.shape[-1], len(y_pred.shape)
     logits = y_pred if classes > 1 else ops.concatenate([ops.zeros_like(y_pred), y_pred], -1)
     columns = logits.shape[-1]

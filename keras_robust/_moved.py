@@ -46,7 +46,7 @@ _MOVED = {
     "serving._explicit": "serving.keras._explicit",
     "serving._export_c": "serving.c._export",
 }
-# Each class's present module, its old name and its new one.
+# Each entry holds a class's present module, its old name and its new one.
 _RENAMED = [
     ("bounds._pairwise", "Pairs", "PairwiseBounds"),
     ("identification.prediction._kept_runs", "Evidence", "KeptRuns"),

@@ -50,7 +50,9 @@ class CertifiedCrossentropy(keras.losses.Loss):
         self.gamma = _arguments.positive("gamma", gamma)
         self.temperature = _arguments.positive("temperature", temperature)
 
-    def __call__(self, y_true: Tensor, y_pred: Tensor, sample_weight: Any = None) -> Tensor:
+    def __call__(
+        self, y_true: Tensor, y_pred: Tensor, sample_weight: Tensor | None = None
+    ) -> Tensor:
         refuse_probabilities(y_pred)
         return super().__call__(y_true, y_pred, sample_weight)
 
@@ -104,10 +106,8 @@ class PairwiseCrossentropy(keras.losses.Loss):
         check = _arguments.positive if temperature is None else _arguments.non_negative
         self.radius = check("radius", radius)
         given = 10 / self.radius if temperature is None else temperature
-        self.temperature, self._pairs = (
-            _arguments.positive("temperature", given),
-            PairwiseBounds(model),
-        )
+        self.temperature = _arguments.positive("temperature", given)
+        self._pairs = PairwiseBounds(model)
 
     def call(self, y_true: Tensor, y_pred: Tensor) -> Tensor:
         self._pairs.tell(bounds := self._pairs.bounds())

@@ -53,15 +53,15 @@ class CertifiedAccuracy(keras.metrics.MeanMetricWrapper):
         name: str = "certified_accuracy",
         dtype: str | None = None,
     ) -> None:
-        radius, gamma = (
-            _arguments.non_negative("radius", radius),
-            _arguments.positive("gamma", gamma),
-        )
+        radius = _arguments.non_negative("radius", radius)
+        gamma = _arguments.positive("gamma", gamma)
         super().__init__(_is_certified, name=name, dtype=dtype, gamma=gamma, radius=radius)
         self.radius, self.gamma = radius, gamma
-        self._direction = "up"  # Lets `EarlyStopping` and `ModelCheckpoint` monitor it.
+        self._direction = "up"  # This lets `EarlyStopping` and `ModelCheckpoint` monitor it.
 
-    def update_state(self, y_true: Tensor, y_pred: Tensor, sample_weight: Any = None) -> Any:
+    def update_state(
+        self, y_true: Tensor, y_pred: Tensor, sample_weight: Tensor | None = None
+    ) -> None:
         refuse_probabilities(y_pred)
         return super().update_state(y_true, y_pred, sample_weight)
 
@@ -103,11 +103,13 @@ class PairwiseAccuracy(keras.metrics.Mean):
         super().__init__(name=name, dtype=dtype)
         self.radius, self._pairs = _arguments.non_negative("radius", radius), PairwiseBounds(model)
         self._direction = "up"
-        # The bounds that the loss used on this batch, or else zeros.
+        # The loss writes here the bounds that it used on this batch. Otherwise it holds zeros.
         self._told = self.add_variable((self._pairs.size,) * 2, "zeros", "float32", name="bounds")
         self._pairs.listen(self._told)
 
-    def update_state(self, y_true: Tensor, y_pred: Tensor, sample_weight: Any = None) -> Any:
+    def update_state(
+        self, y_true: Tensor, y_pred: Tensor, sample_weight: Tensor | None = None
+    ) -> None:
         y_pred, bounds = ops.convert_to_tensor(y_pred), ops.convert_to_tensor(self._told)
         if not self._pairs.reads_weights or (impl.has_values(y_pred) and not ops.any(bounds > 0)):
             bounds = self._pairs.bounds()

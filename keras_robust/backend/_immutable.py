@@ -1,4 +1,4 @@
-"""What is alike on JAX and TensorFlow, which compile a step and never write to a tensor."""
+"""The members that JAX and TensorFlow share, since both compile and never write to a tensor."""
 
 from collections.abc import Callable
 from typing import Any

@@ -2,11 +2,15 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+from keras.layers import Layer
+from numpy.typing import ArrayLike
 
-Tensor = Any
+# Each backend has its own classes for these, and mypy must not import all three.
+Tensor: TypeAlias = Any
+DType: TypeAlias = Any  # A name such as "float32" will do too.
 
 
 class Routine(NamedTuple):
@@ -15,7 +19,7 @@ class Routine(NamedTuple):
     evaluate: Callable[..., tuple]  # (static, *inputs) -> outputs
     record: Callable[..., tuple]  # (static, *inputs) -> (outputs, residuals)
     backward: Callable[..., tuple]  # (static, inputs, residuals, cotangents) -> gradients
-    plain: Callable[..., tuple]  # As `evaluate`, in operations that autodiff can follow.
+    plain: Callable[..., tuple]  # It equals `evaluate`, in operations that autodiff can follow.
 
 
 class Derivatives(NamedTuple):
@@ -28,18 +32,19 @@ class Derivatives(NamedTuple):
 class ByHand(NamedTuple):
     """A function in two forms, which agree to rounding. Each takes a hashable first."""
 
-    # From tensors to a tuple of them. Every derivative but a plain gradient comes from this.
+    # This form maps tensors to a tuple of them. Every derivative but a plain gradient uses it.
     plain: Callable[..., tuple]
-    # From arrays to the outputs, and a function from their gradients to those of the inputs.
+    # This form takes arrays. It returns the outputs, and a function from their gradients to those
+    # of the inputs.
     in_numpy: Callable[..., tuple]
 
 
 class Writes(NamedTuple):
-    """The default is for a function that writes nothing, as where tensors are immutable."""
+    """What a function wrote in place. The defaults describe one that wrote nothing."""
 
     happen: bool = False
     reach_inputs: bool = False
-    # Whether memory that was written under one name was later read under another.
+    # This is true if memory that was written under one name was later read under another.
     show_through_aliases: bool = False
 
 
@@ -49,13 +54,14 @@ class Loop(Hashable, Protocol):
     @property
     def has_kernel(self) -> bool: ...
 
-    def shapes(self, *inputs: Sequence[Any]) -> list[tuple]:
+    def shapes(self, *inputs: Sequence[int | None]) -> list[tuple]:
         """The outputs' shapes, from the inputs'. All have the first input's dtype."""
 
     def batch_axes(self, count: int, /) -> tuple[list, list] | None:
-        """For so many inputs, and for the outputs: each one's batch axis, or `None` if it has none.
+        """Returns the batch axis of each of `count` inputs, and of each output.
 
-        It is `None` itself if the work cannot be shared out.
+        An axis is `None` for a tensor that has no batch. The whole result is `None` if the batch
+        cannot be split among devices.
         """
 
     def portable(self, *inputs: Tensor) -> tuple:
@@ -71,7 +77,7 @@ class Stamp(Protocol):
     The caller checks that the values are the same objects.
     """
 
-    may_be_kept: bool  # Whether the tensors belong to no trace, and so outlast any that ends.
+    may_be_kept: bool  # It is true if the tensors belong to no trace, and so outlast any that ends.
 
     def holds(self) -> bool: ...
 
@@ -81,24 +87,24 @@ class Arrays(Protocol):
 
     def absolute(self, x: Tensor, /) -> Tensor: ...
     def argmax(self, vector: Tensor, /) -> Tensor: ...
-    def cast(self, x: Tensor, dtype: Any, /) -> Tensor: ...
-    def clip(self, x: Tensor, low: Any, high: Any, /) -> Tensor: ...
+    def cast(self, x: Tensor, dtype: DType, /) -> Tensor: ...
+    def clip(self, x: Tensor, low: Tensor | float, high: Tensor | float, /) -> Tensor: ...
     def concatenate(self, parts: Sequence[Tensor], axis: int, /) -> Tensor: ...
-    def constant(self, array: Any, dtype: Any, /) -> Tensor: ...
+    def constant(self, array: ArrayLike, dtype: DType, /) -> Tensor: ...
     def exp(self, x: Tensor, /) -> Tensor: ...
     def flip(self, x: Tensor, axis: int, /) -> Tensor: ...
     def identity(self, size: int, like: Tensor, /) -> Tensor: ...
     def pad(self, x: Tensor, widths: Sequence[tuple[int, int]], /) -> Tensor: ...
     def permute(self, x: Tensor, axes: Sequence[int], /) -> Tensor: ...
-    def reshape(self, x: Tensor, shape: Sequence[Any], /) -> Tensor: ...
+    def reshape(self, x: Tensor, shape: Sequence[int | None], /) -> Tensor: ...
     def sqrt(self, x: Tensor, /) -> Tensor: ...
     def stop_gradient(self, x: Tensor, /) -> Tensor: ...
-    def total(self, x: Tensor, axis: Any = ..., /) -> Tensor: ...
+    def total(self, x: Tensor, axis: int | tuple[int, ...] = ..., /) -> Tensor: ...
     def where(self, condition: Tensor, a: Tensor, b: Tensor, /) -> Tensor: ...
     def zeros_like(self, x: Tensor, /) -> Tensor: ...
 
     def split(self, x: Tensor, sizes: Sequence[int], axis: int, /) -> Sequence[Tensor]:
-        """Into parts of these sizes."""
+        """Splits a tensor into parts of these sizes."""
 
     def copy(self, x: Tensor, /) -> Tensor:
         """A differentiable copy, if tensors can be written to."""
@@ -106,23 +112,23 @@ class Arrays(Protocol):
     def dense(self, x: Tensor, /) -> Tensor:
         """The tensor, with its zeros filled in if it is sparse."""
 
-    def length(self, x: Tensor, /) -> Any:
+    def length(self, x: Tensor, /) -> int | Tensor:
         """The size of axis 0, which may be unknown until the program runs."""
 
     def repeat_steps(self, x: Tensor, count: int, /) -> Tensor:
-        """Each item of axis 0, `count` times in a row."""
+        """Repeats each item of axis 0 `count` times in a row."""
 
     def group_steps(self, x: Tensor, count: int, /) -> Tensor:
-        """(steps · count, ...) -> (steps, count, ...)."""
+        """Reshapes (steps · count, ...) to (steps, count, ...)."""
 
     def get_item(self, x: Tensor, index: Tensor, axis: int = 0, /) -> Tensor: ...
     def set_item(self, x: Tensor, index: Tensor, item: Tensor, /) -> Tensor: ...
 
-    def repeat(self, count: Any, body: Callable, value: Any, /) -> Any:
-        """A rolled loop of `value = body(index, value)`."""
+    def repeat(self, count: int | Tensor, body: Callable, value: Any, /) -> Any:
+        """Runs `value = body(index, value)` in a loop that is not unrolled."""
 
     def repeat_while(self, condition: Callable, body: Callable, value: tuple, /) -> tuple:
-        """A loop of `value = body(value)`. Do not differentiate it."""
+        """Runs `value = body(value)` while the condition holds. Do not differentiate it."""
 
     def has_values(self, x: Tensor, /) -> bool:
         """Whether a tensor's numbers can be read now."""
@@ -137,7 +143,10 @@ class Arrays(Protocol):
         same: bool,
         /,
     ) -> Tensor:
-        """Keras's convolution with the channels last, in full precision. `bias` may be `None`."""
+        """Convolves as Keras does, with the channels last and in full precision.
+
+        `bias` may be `None`.
+        """
 
     # These act on the last two axes, and their products are in full precision.
 
@@ -162,18 +171,18 @@ class Arrays(Protocol):
 
 
 class Backend(Arrays, Protocol):
-    COMPILES_LOOPS: bool  # If not, every operation of every turn costs a call from Python.
-    COMPILES_EACH_SHAPE: bool  # Whether even an eager operation is compiled anew for a new shape.
-    METRICS_SEE_WEIGHTS: bool  # Whether a metric can read the model's variables in a compiled step.
-    ACTIVATIONS: dict[str, Any]  # The cheapest forms of some of Keras's.
+    COMPILES_LOOPS: bool  # Without this, every operation in a loop costs a call from Python.
+    COMPILES_EACH_SHAPE: bool  # With this, even an eager operation is compiled for each shape.
+    METRICS_SEE_WEIGHTS: bool  # With this, a metric can read the variables in a compiled step.
+    ACTIVATIONS: dict[str, Any]  # These are the cheapest forms of Keras's common activations.
 
     @property
     def Stamp(self) -> Callable[[Sequence[Tensor]], Stamp]: ...
 
-    def read(self, value: Any, dtype: Any, /) -> Tensor:
+    def read(self, value: Tensor, dtype: DType, /) -> Tensor:
         """The value of a variable, as a tensor of the given dtype, on Keras's current device."""
 
-    def has_hooks(self, layer: Any, /) -> bool:
+    def has_hooks(self, layer: Layer, /) -> bool:
         """Whether the framework may run a user's code around the layer's `call`."""
 
     def inverse(self, x: Tensor, /) -> Tensor: ...
@@ -208,10 +217,13 @@ class Backend(Arrays, Protocol):
         """Whether a function of many small operations on these had better run `by_hand`."""
 
     def by_hand(self, parts: ByHand, /) -> Callable:
-        """`function(static, *tensors)`, to be called only if the backend `prefers_numpy`."""
+        """Joins the two forms as `function(static, *tensors)`.
+
+        Call that only if `prefers_numpy`.
+        """
 
     def at_inference(self, fast: Callable, plain: Callable, /, *tensors: Tensor) -> tuple:
-        """`fast(*tensors)` where no derivative is taken and kernels can run, and else `plain`."""
+        """Calls `fast` where no derivative is taken and kernels can run, and otherwise `plain`."""
 
     def slopes(self, function: Callable, x: Tensor, /) -> Tensor:
         """The derivative of an elementwise function at each element."""
@@ -219,16 +231,20 @@ class Backend(Arrays, Protocol):
     def pullback(
         self, function: Callable, inputs: Sequence[Tensor], cotangents_of: Callable, /
     ) -> tuple:
-        """The cotangents chosen for `function(inputs)`, a list, and the inputs' gradients."""
+        """Backpropagates through `function(inputs)`, which takes and returns a list.
+
+        `cotangents_of` chooses the outputs' gradients from their values. The result is those, and
+        the inputs' gradients.
+        """
 
     def with_derivatives(self, function: Callable, rules: Derivatives, /) -> Callable:
         """The function of tensors, differentiated by these rules where the backend can use them."""
 
     def with_gradient(self, routine: Routine, /) -> Callable:
-        """The routine as one function. All other derivatives come from its plain form."""
+        """Makes the routine one function. All other derivatives come from its plain form."""
 
     def retained(self, function: Callable, inputs: dict[str, Tensor], /) -> Any:
-        """`function(inputs)`, through which any number of backward passes may go."""
+        """Calls `function(inputs)` so that any number of backward passes may go through it."""
 
     def watch_writes(self, function: Callable, /, *tensors: Tensor) -> Writes:
         """What a user's code writes in place during `function(*tensors)`."""
@@ -237,10 +253,10 @@ class Backend(Arrays, Protocol):
         """Whether the tensor is known to come straight from Keras's softmax or sigmoid."""
 
     def eagerly(self) -> AbstractContextManager:
-        """Inside, work on known values runs at once, even while a model is being traced."""
+        """Returns a context in which work on known values runs at once, even during a trace."""
 
     def full_precision(self) -> AbstractContextManager:
-        """Inside, products keep their operands' precision, whatever the caller has asked for."""
+        """Returns a context in which products keep their precision, even under autocast."""
 
     def compiled(self, function: Callable, /) -> Callable:
         """Compiles a function of tensors, with the weights as they are now."""

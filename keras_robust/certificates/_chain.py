@@ -11,7 +11,10 @@ import scipy.linalg
 
 
 def allowance(size: int) -> float:
-    """What is taken off each M's unit diagonal, and added to a result, for float64's rounding."""
+    """Returns the room for float64's rounding in a matrix of this size.
+
+    It is taken off each M's unit diagonal, and added to a result.
+    """
     return max(1e-9, 8 * size**2 * float(np.finfo("float64").eps))
 
 

@@ -4,7 +4,7 @@ import collections
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from keras_robust.certificates._chain import allowance
 from keras_robust.certificates._result import all_finite
 from keras_robust.numerics._linalg import spectral_norm
 
-_MOST_WORK = 2e10  # Multiplications. A large kernel gets fewer frequencies, and a looser bound.
+# To stay within this many multiplications, a large kernel gets fewer frequencies, and so a looser
+# bound.
+_MOST_WORK = 2e10
 
 
 def _phases(kernel: np.ndarray, axis: int, stride: int) -> np.ndarray:
@@ -88,7 +90,7 @@ def convolution_norm(
 class Window(NamedTuple):
     """A convolution over channels that come last. With no taps, it is a dense layer."""
 
-    kernel: np.ndarray  # Of shape (*taps, inputs, outputs).
+    kernel: np.ndarray  # Its shape is (*taps, inputs, outputs).
     strides: tuple[int, ...] = ()
     dilations: tuple[int, ...] = ()
     outputs: tuple[int | None, ...] = ()
@@ -130,7 +132,10 @@ def chain_norm(windows: Sequence[Window], metrics: Sequence[Metrics]) -> float:
 
 
 def _lift_norm(lift: np.ndarray, strides: Sequence[int]) -> float:
-    """A bound that is exact for a lossless kernel: the sum of its autocorrelations' norms."""
+    """Bounds a kernel's norm by the sum of its autocorrelations'.
+
+    For a lossless one it is exact.
+    """
     kernel = lift[..., None, :, :]
     for axis, stride in enumerate(strides):
         kernel = _phases(kernel, axis, stride)
@@ -140,7 +145,22 @@ def _lift_norm(lift: np.ndarray, strides: Sequence[int]) -> float:
     return math.sqrt(sum(map(spectral_norm, lags.values())))
 
 
-def sandwich_convolution_gain(m: Any, strides: Sequence[int]) -> float:
+class LiftedKernel(Protocol):
+    """The weights of a zero-padded sandwich convolution, with the hints for its proof."""
+
+    @property
+    def kernel(self) -> np.ndarray: ...
+    @property
+    def mix(self) -> np.ndarray | None: ...
+    @property
+    def psi(self) -> np.ndarray: ...
+    @property
+    def B(self) -> np.ndarray: ...
+    @property
+    def lift(self) -> np.ndarray: ...
+
+
+def sandwich_convolution_gain(m: LiftedKernel, strides: Sequence[int]) -> float:
     """The bound of h ↦ `mix`ᵀ σ(`kernel` ∗ h + b), at any size and any zero padding.
 
     Let K = `kernel` Ψ/√2 and L = Ψ⁻¹`mix`/√2. If the operator [L K] has norm t, the layer is

@@ -1,12 +1,19 @@
 """The matrix inequality that makes a recurrent model contracting, and meet an IQC."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from keras_robust.certificates._result import RATE_TOLERANCE, Certificate, all_finite, tolerance
+from keras_robust.certificates._result import (
+    RATE_TOLERANCE,
+    Certificate,
+    RENMatrices,
+    StateSpace,
+    all_finite,
+    tolerance,
+)
 from keras_robust.numerics._linalg import spectral_norm
 
 
@@ -59,7 +66,9 @@ def _largest_removable(form: np.ndarray, weight: np.ndarray) -> float:
     return 1 / largest - 1 if largest > 0 else 1.0
 
 
-def _dissipation(m: Any, E: np.ndarray, H33: np.ndarray, neurons: Any, rate: float) -> tuple:
+def _dissipation(
+    m: StateSpace, E: np.ndarray, H33: np.ndarray, neurons: Sector | BoundedNetwork, rate: float
+) -> tuple:
     """The form ᾱ²|Δx|²_P − |Δx⁺|²_P − (the neurons' constraint) in (Δx, Δw, Δu), and Δy's rows.
 
     The state is in coordinates where P = I, so an ill-conditioned P hides nothing.
@@ -75,7 +84,7 @@ def _dissipation(m: Any, E: np.ndarray, H33: np.ndarray, neurons: Any, rate: flo
 
 
 def dissipation_certificate(
-    m: Any,
+    m: StateSpace,
     E: np.ndarray,
     H33: np.ndarray,
     neurons: Sector | BoundedNetwork,
@@ -113,7 +122,7 @@ def dissipation_certificate(
 
 
 def searched_gain(
-    m: Any, E: np.ndarray, H33: np.ndarray, Lambda: np.ndarray, square: float
+    m: RENMatrices, E: np.ndarray, H33: np.ndarray, Lambda: np.ndarray, square: float
 ) -> float:
     """The gain that these prove for a REN, with no tolerance: just over √`square`, or infinity."""
     if not 0 < square < math.inf:

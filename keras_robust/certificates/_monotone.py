@@ -1,7 +1,7 @@
 """Lower and upper bounds on the gain of orthogonal and monotone layers."""
 
 import math
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import scipy.linalg
@@ -16,8 +16,21 @@ def orthogonal_gains(Q: np.ndarray) -> tuple[float, float]:
     return float(values[-1]), float(values[0])
 
 
+class MonotoneWeights(Protocol):
+    """The weights of F(x) = μx + Y z, where z = σ(U x + W z). `psi` gives the multipliers."""
+
+    @property
+    def W(self) -> tuple[np.ndarray, ...]: ...
+    @property
+    def U(self) -> np.ndarray: ...
+    @property
+    def Y(self) -> np.ndarray: ...
+    @property
+    def psi(self) -> np.ndarray: ...
+
+
 def monotone_gains(
-    m: Any, widths: tuple[int, ...], lower: float, upper: float
+    m: MonotoneWeights, widths: tuple[int, ...], lower: float, upper: float
 ) -> tuple[float, float]:
     """c ∓ r, for a proven ‖ΔF − cΔx‖ ≤ r‖Δx‖ with c = (μ + ν)/2. So ΔxᵀΔF ≥ (c − r)‖Δx‖² too.
 
@@ -30,7 +43,7 @@ def monotone_gains(
     W = np.zeros((edges[-1], edges[-1]))
     for k, block in enumerate(m.W):
         W[edges[k + 1] : edges[k + 2], edges[k] : edges[k + 1]] = block
-    # In the variables Ψz, where the form's diagonal is near δ/2.
+    # The form is written in the variables Ψz, where its diagonal is near δ/2.
     W, U, Y = m.psi[:, None] * W / m.psi, m.psi[:, None] * m.U, m.Y / m.psi
     try:
         root = np.linalg.cholesky(delta / 2 * (np.eye(len(W)) - (W + W.T) / 2) - Y.T @ Y)

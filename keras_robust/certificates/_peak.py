@@ -5,18 +5,18 @@ With φ = 2w − v, each neuron has |Δφ| ≤ |Δv|. So it is enough that the m
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from keras_robust.certificates._result import Certificate, all_finite
+from keras_robust.certificates._result import Certificate, RENMatrices, all_finite
 
-_TOLERANCE = 1e-13  # The check's own rounding. The inequalities must hold outright.
+# This covers only the check's own rounding: the inequalities must hold outright.
+_TOLERANCE = 1e-13
 
 
 def peak_certificate(
-    m: Any, eta: np.ndarray, xi: np.ndarray, norm: float, rate: float, gamma: float | None
+    m: RENMatrices, eta: np.ndarray, xi: np.ndarray, norm: float, rate: float, gamma: float | None
 ) -> Certificate:
     (nx, nv), (ny, nu) = m.B1.shape, m.D22.shape
     claim = f"Lipschitz ≤ {gamma:.6g}, " if gamma else ""

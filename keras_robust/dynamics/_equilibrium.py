@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from keras_robust.backend import Tensor, impl
 
-# The activation, or the slopes of a linear equation, which have the shape of w.
+# A response is the activation, or for a linear equation its slopes, which have the shape of w.
 Response = Callable | Tensor
 Solver = Callable[[Tensor, Response], Tensor]
 
@@ -44,7 +44,7 @@ def _substitute(D: Tensor, v: Tensor, response: Response, upper: bool) -> Tensor
 
 
 def _by_substitution(matrix: Tensor, upper: bool) -> Solver:
-    """A rolled loop over blocks of neurons, each fed by one product with all the signals."""
+    """Solves in a rolled loop over blocks of neurons, with one product to feed each block."""
     count, known = matrix.shape[0], matrix.shape[1] - matrix.shape[0]
     size = min(_UNROLLED_BLOCK, count)
     before, after = -known % size, -count % size
@@ -80,7 +80,7 @@ def _times(slopes: Tensor) -> Callable:
 
 
 def _by_sweeps(matrix: Tensor, upper: bool, exact: bool) -> Solver:
-    """Fixed-point sweeps within blocks of neurons, for backends that pay for every call.
+    """Solves by fixed-point sweeps in blocks of neurons, for backends that pay for every call.
 
     Each sweep settles at least one more neuron, so a block of k needs at most k. Most need far
     fewer, and stop once a sweep changes no bit. Derivatives may settle later than values do.

@@ -88,12 +88,16 @@ def _iterate(how: Inversion, y: Tensor, first: Tensor, step: Callable, floor: fl
 
 
 def _descend(network: Network, function: Callable, y: Tensor, x: Tensor) -> tuple:
-    """A step t shrinks the residual by 1 − tμ. At the longest t, rounding would make it cycle."""
+    """Takes one step on the residual. Returns the new x, the old x and the old residual.
+
+    A step t shrinks the residual by 1 − tμ. At the longest t, rounding would make it cycle.
+    """
     residual = function(x) - y
     return x - residual * (1.6 / (network.lower + network.upper)), x, residual
 
 
 def solve(how: Inversion, y: Tensor, *weights: Tensor) -> tuple:
+    """Returns the x with F(x) = y, or NaN where that failed, and the number of iterations."""
     network = how.network
 
     def function(x: Tensor) -> Tensor:
@@ -102,12 +106,10 @@ def solve(how: Inversion, y: Tensor, *weights: Tensor) -> tuple:
     if not how.splits:
         return _iterate(how, y, impl.zeros_like(y), lambda x: _descend(network, function, y, x))
 
-    # Davis–Yin splitting, for ReLU, in the variables Ψz.
+    # For ReLU, this is Davis–Yin splitting in the variables Ψz.
     U, Y, b, by, psi, *W = weights
-    edges, a = (
-        np.cumsum([0, *network.widths]).tolist(),
-        network.lower / (network.upper - network.lower),
-    )
+    edges = np.cumsum([0, *network.widths]).tolist()
+    a = network.lower / (network.upper - network.lower)
     V = impl.zeros_like(psi[:, None] * psi)
     for k, block in enumerate(W):
         V = V + impl.pad(
@@ -140,9 +142,9 @@ def _backward(how: Inversion, inputs: tuple, residuals: tuple, cotangents: tuple
     def transposed(multiplier: Tensor) -> Tensor:
         parts = list(impl.split(impl.matmul(multiplier, Y), network.widths, -1))
         for k in reversed(range(len(parts))):
-            parts[k] = slopes[k] * (
-                parts[k] + impl.matmul(parts[k + 1], W[k]) if k < len(W) else parts[k]
-            )
+            if k < len(W):
+                parts[k] = parts[k] + impl.matmul(parts[k + 1], W[k])
+            parts[k] = slopes[k] * parts[k]
         return network.lower * multiplier + impl.matmul(impl.concatenate(parts, -1), U)
 
     exact = how._replace(max_iterations=None)
@@ -154,7 +156,7 @@ def _backward(how: Inversion, inputs: tuple, residuals: tuple, cotangents: tuple
 
 
 def _unrolled(how: Inversion, y: Tensor, *weights: Tensor) -> tuple:
-    """A fixed number of plain steps. The derivatives of every order converge along with them."""
+    """Inverts by a fixed number of plain steps. The derivatives of every order converge too."""
 
     def step(x: Tensor) -> tuple:
         return _descend(how.network, lambda x: how.network.apply(weights, x), y, x)

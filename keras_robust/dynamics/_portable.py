@@ -21,7 +21,7 @@ class _Signals:
         self._pieces: dict[int, Tensor] = {}
 
     def write(self, first: int, rows: Tensor) -> None:
-        """A piece replaces any shorter one that starts at the same place."""
+        """Stores rows from place `first` on, in place of any shorter piece that starts there."""
         if rows.shape[0]:
             self._pieces[first] = rows
 

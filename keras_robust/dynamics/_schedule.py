@@ -15,9 +15,11 @@ import enum
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 from keras_robust.backend import Tensor
+from keras_robust.backend._protocol import Arrays
 
 
 class Wiring(NamedTuple):
@@ -48,29 +50,29 @@ class Wiring(NamedTuple):
 
 class Kind(enum.IntEnum):
     LINEAR = 0
-    LAYER = 1  # With a response: the activation, or in the adjoint a product with its slope.
+    LAYER = 1  # The rows pass the activation, or in the adjoint a product with its slope.
     LOWER = 2  # Each row also reads the rows above it.
     UPPER = 3  # Each row also reads the rows below it.
 
 
 class Stage(NamedTuple):
-    """`signals[target : target + rows]` come from `signals[first : first + columns]`."""
+    """One product, from `signals[first : first + columns]` to `signals[target : target + rows]`."""
 
     first: int
     columns: int
     target: int
     rows: int
     kind: Kind
-    neurons_at: int = 0  # In the adjoint, where these neurons lie in the forward history.
+    neurons_at: int = 0  # In the adjoint, these neurons lie here in the forward history.
 
 
 class Schedule(NamedTuple):
-    """The last two stages give the next state and the output."""
+    """The products of one step, in order. The last two give the next state and the output."""
 
     stages: tuple[Stage, ...]
     drive_at: int
     state_at: int
-    width: int  # Of the history.
+    width: int  # This many signals of each step are kept as its history.
     ones: tuple[int, ...]
     period: int
     is_adjoint: bool
@@ -110,7 +112,9 @@ def forward_matrices(matrices: Sequence[Tensor]) -> list[Tensor]:
     return [*to_neurons, to_state, to_output]
 
 
-def adjoint_matrices(wiring: Wiring, matrices: Sequence[Tensor], ops: Any) -> list[Tensor]:
+def adjoint_matrices(
+    wiring: Wiring, matrices: Sequence[Tensor], ops: Arrays | ModuleType
+) -> list[Tensor]:
     """Returns the matrix of each stage of the adjoint. `ops` is the backend, or NumPy."""
     to_output, to_state, first, *later = matrices
     state_at, known = 1 + wiring.inputs, 1 + wiring.inputs + wiring.states

@@ -5,7 +5,7 @@ The model is [y; x⁺; v] = G [1; u; x; w], and its parameters are G's entries a
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from keras_robust.dynamics._schedule import (
     forward_schedule,
 )
 
-_CHUNK = 2**18  # Numbers in one piece of the Jacobian, which then stays in the cache.
+_CHUNK = 2**18  # One piece of the Jacobian holds this many numbers, so that it stays in the cache.
 
 
 class Simulator(NamedTuple):
@@ -59,7 +59,7 @@ class Simulator(NamedTuple):
     def jacobian(
         self, G: np.ndarray, z: np.ndarray, of_weights: bool = True
     ) -> Iterator[tuple[slice, np.ndarray]]:
-        """The outputs' derivatives, a few steps at a time, of shape (steps, outputs, parameters).
+        """Yields the outputs' derivatives, a few steps at a time, as (steps, outputs, parameters).
 
         The parameters are G's free entries by rows, unless they are left out, and the first state.
         """
@@ -83,9 +83,14 @@ def _propagator() -> Callable:
     from keras_robust.dynamics.kernel._loops import array_type, compile_now
 
     def propagate(
-        by_state: Any, by_rows: Any, z: Any, lengths: Any, state: Any, found: Any
+        by_state: np.ndarray,
+        by_rows: np.ndarray,
+        z: np.ndarray,
+        lengths: np.ndarray,
+        state: np.ndarray,
+        found: np.ndarray,
     ) -> None:
-        """[δy; δx⁺] = by_state δx + by_rows δG z, at each step in turn."""
+        """Applies [δy; δx⁺] = by_state δx + by_rows δG z, at each step in turn."""
         (steps, ny, count), nx = found.shape, len(state)
         following = np.empty_like(state)
         for t in range(steps):

@@ -5,7 +5,7 @@ matrix's gradient is one product over all steps.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,16 +20,16 @@ from keras_robust.dynamics._schedule import (
 )
 from keras_robust.numerics._activations import as_function, builtin_name
 
-# Multiplications in the matrices' gradient. Past this, the framework's threads win.
+# Past this many multiplications in the matrices' gradient, the framework's threads are quicker.
 _MOST_WORK = 2**25
 
 
 class _Model(NamedTuple):
     wiring: Wiring
     activation: Callable
-    compiled_activation: str | None  # Its name, if the kernel is to be used.
+    compiled_activation: str | None  # It is the activation's name if the kernel is to be used.
 
-    def split(self, tensors: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
+    def split(self, tensors: Sequence[Tensor]) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
         """The matrices, and then the fraction of each step that is taken, if that is given."""
         count = 2 + len(self.wiring.layers)
         return tensors[:count], tensors[count:]
@@ -54,10 +54,12 @@ class _Forward(NamedTuple):
     def has_kernel(self) -> bool:
         return self.model.compiled_activation is not None
 
-    def shapes(self, *inputs: Sequence[Any]) -> list[tuple]:
+    def shapes(self, *inputs: Sequence[int | None]) -> list[tuple]:
         wiring, steps = self.model.wiring, tuple(inputs[0][:2])
-        history = [(*steps, forward_schedule(wiring).width)] * self.keeps_history
-        return [(*steps, wiring.outputs), tuple(inputs[1]), *history]
+        shapes = [(*steps, wiring.outputs), tuple(inputs[1])]
+        if self.keeps_history:
+            shapes.append((*steps, forward_schedule(wiring).width))
+        return shapes
 
     def batch_axes(self, count: int) -> tuple[list, list]:
         outputs = [1, 0, 1] if self.keeps_history else [1, 0]
@@ -87,7 +89,7 @@ class _Adjoint(NamedTuple):
     def has_kernel(self) -> bool:
         return self.model.compiled_activation is not None
 
-    def shapes(self, *inputs: Sequence[Any]) -> list[tuple]:
+    def shapes(self, *inputs: Sequence[int | None]) -> list[tuple]:
         wiring, steps = self.model.wiring, tuple(inputs[0][:2])
         return [(*steps, wiring.inputs), tuple(inputs[1]), (*steps, adjoint_schedule(wiring).width)]
 
@@ -99,7 +101,7 @@ class _Adjoint(NamedTuple):
         z = inputs[2]
         slopes: list[Tensor] = []
         for stage, matrix in zip(forward_schedule(wiring).stages, matrices[2:], strict=False):
-            if activation is impl.ACTIVATIONS["relu"]:  # Its slope at w is that at v.
+            if activation is impl.ACTIVATIONS["relu"]:  # A ReLU has the same slope at w as at v.
                 v = z[..., stage.target : stage.target + stage.rows]
             else:
                 v = impl.times_transpose(
@@ -173,7 +175,7 @@ def run(
 
 
 def is_short(wiring: Wiring, activation: Callable, u: Tensor) -> bool:
-    """Whether a run is one for `run_in_numpy`."""
+    """Returns whether a run is small and plain enough for `run_in_numpy`."""
     width, is_known = forward_schedule(wiring).width, all(type(size) is int for size in u.shape)
     is_small = is_known and 0 < u.shape[0] * u.shape[1] * width**2 <= _MOST_WORK
     return (
@@ -185,7 +187,11 @@ def is_short(wiring: Wiring, activation: Callable, u: Tensor) -> bool:
 
 
 def run_in_numpy(
-    wiring: Wiring, activation: Callable, matrices: Sequence[Any], u: np.ndarray, start: np.ndarray
+    wiring: Wiring,
+    activation: Callable,
+    matrices: Sequence[np.ndarray],
+    u: np.ndarray,
+    start: np.ndarray,
 ) -> tuple[tuple, Callable]:
     """`run`'s results, and a map from their gradients to those of u, `start` and the matrices."""
 

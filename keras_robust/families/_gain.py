@@ -1,22 +1,21 @@
 """A trained Lipschitz bound γ, stored as its logarithm."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from keras_robust import _arguments
 from keras_robust.backend import Tensor, impl
 
-# Holds γ between 3e-7 and 3e6, where float32 products of γ and 1/γ cannot overflow.
+# This limit holds γ between 3e-7 and 3e6, where float32 products of γ and 1/γ cannot overflow.
 _LOG_LIMIT = 15.0
 
 
-def check_gamma(gamma: Any, trainable: bool) -> float:
-    gamma = _arguments.positive("gamma", gamma)
-    if trainable and abs(math.log(gamma)) > _LOG_LIMIT:
-        raise _arguments.refuse("gamma", gamma, "between exp(-15) and exp(15) when it is trained")
-    return gamma
+def check_gamma(gamma: object, trainable: bool) -> float:
+    value = _arguments.positive("gamma", gamma)
+    if trainable and abs(math.log(value)) > _LOG_LIMIT:
+        raise _arguments.refuse("gamma", value, "between exp(-15) and exp(15) when it is trained")
+    return value
 
 
 def root_gamma(direct: dict[str, Tensor], gamma: float) -> Tensor:

@@ -58,7 +58,7 @@ class Lipschitz(Guarantee):
     def _rescaled(self, ratio: float) -> "Lipschitz":
         if self.trainable:
             raise _arguments.refuse("guarantee", self, "a fixed bound, in the data's own units")
-        # A hair less, so that the bound of the scaled model is not rounded to above γ.
+        # The new γ is a hair less, so that the scaled model's bound is not rounded to above it.
         return Lipschitz(self.gamma * ratio * (1 - 1e-12))
 
     def _own_parameters(self) -> dict[str, np.ndarray]:
@@ -206,7 +206,10 @@ class IQC(Guarantee):
 
 
 def _definite_replacement(Q: np.ndarray, S: np.ndarray, R: np.ndarray) -> np.ndarray:
-    """Q, or Q − δI if it is singular. A small δ makes D22 huge, so take the largest that works."""
+    """Returns Q, or Q − δI if Q is singular.
+
+    A small δ makes D22 huge, so the largest one that works is taken.
+    """
     q, s, r = map(spectral_norm, (Q, S, R))
     singular = np.linalg.eigvalsh(Q)[-1] >= -_SINGULAR * q
     scale = q or (min(s, s * s / r) if s and r else s or r or 1.0)

@@ -26,7 +26,7 @@ class Feedthrough(NamedTuple):
 
 
 def remainder(matrices: Matrices, D22: np.ndarray) -> np.ndarray:
-    """𝓡, which must be positive definite."""
+    """Returns 𝓡 = R + S D22 + D22ᵀSᵀ + D22ᵀQ D22, which must be positive definite."""
     Q, S, R = matrices
     return R + S @ D22 + D22.T @ S.T + D22.T @ Q @ D22
 
@@ -92,7 +92,7 @@ class Guarantee:
         return spectral_norm(centre) + spectral_norm(np.linalg.inv(L_Q)) * spectral_norm(L_R)
 
     def _scale(self, direct: dict[str, Tensor]) -> Tensor:
-        """c, if these direct parameters turn (Q, S, R) into (Q/c², S, c²R)."""
+        """Returns the c for which these direct parameters turn (Q, S, R) into (Q/c², S, c²R)."""
         return 1.0
 
     def _feedthrough(

@@ -7,6 +7,7 @@ from typing import Any
 
 import keras
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_robust import _arguments
 from keras_robust._graph import all_layers
@@ -28,9 +29,10 @@ class RobustLayer(keras.layers.Layer):
     its weights from `_kernels()` in `call`.
     """
 
-    activation: Any  # No default: on torch, it would hide an activation that is a layer.
+    # This has no default, since on torch one would hide an activation that is a layer.
+    activation: Any
     _initial_gamma: float | None = None
-    _sample_rank: int | None = None  # The rank of one sample, if the layer takes only one.
+    _sample_rank: int | None = None  # It is set if the layer takes samples of only one rank.
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -104,6 +106,7 @@ class RobustLayer(keras.layers.Layer):
         return [variable.value for variable in self._direct.values()]
 
     def _from_direct(self, function: Callable[[dict[str, Tensor]], Any]) -> Any:
+        """Calls a function on the direct parameters, by name and in full precision."""
         values, dtype = self._values(), self._conversion_dtype
 
         def apply() -> Any:
@@ -114,6 +117,7 @@ class RobustLayer(keras.layers.Layer):
             return impl.hoist(apply, values)
 
     def _kernels(self) -> Any:
+        """Returns the weights that `call` uses, from an open freeze if there is one."""
         if held := frozen_conversion(self):
             return held.kernels
         return self._unfrozen_kernels()
@@ -158,7 +162,7 @@ class RobustLayer(keras.layers.Layer):
             for name, variable in self._direct.items()
         }
 
-    def set_direct(self, arrays: Mapping[str, Any]) -> None:
+    def set_direct(self, arrays: Mapping[str, ArrayLike]) -> None:
         """Sets all the direct parameters. If any is wrong, it raises and changes nothing.
 
         Args:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import keras
 import numpy as np
@@ -13,8 +12,13 @@ from keras_robust.numerics._linalg import to_float64
 _SHORTEST_RUN = 4**8
 
 
-def _from_one_run(initializer: Any, rows: int, columns: int) -> np.ndarray:
-    """A `VarianceScaling` matrix, cut from a long row, whose program most shapes share."""
+def _from_one_run(
+    initializer: keras.initializers.VarianceScaling, rows: int, columns: int
+) -> np.ndarray:
+    """Draws a `VarianceScaling` matrix by cutting it from one long row.
+
+    JAX compiles a program for each shape that is drawn, and most matrices can share the row's.
+    """
     count = rows * columns
     length = max(4 ** math.ceil(math.log(count, 4)), _SHORTEST_RUN, count)
     options = {"distribution": initializer.distribution, "seed": initializer.seed}

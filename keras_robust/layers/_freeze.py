@@ -5,15 +5,19 @@ import functools
 import operator
 import threading
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from keras_robust.backend import Tensor, impl
+from keras_robust.backend._protocol import Stamp
+
+if TYPE_CHECKING:
+    from keras_robust.layers._base import RobustLayer
 
 
 class Conversion:
     """A layer's explicit weights, with what is needed to tell whether they are still good."""
 
-    def __init__(self, layer: Any, values: Sequence[Tensor], stamp: Any) -> None:
+    def __init__(self, layer: "RobustLayer", values: Sequence[Tensor], stamp: Stamp) -> None:
         self._values, self.stamp = values, stamp
 
         def convert(direct: dict[str, Tensor]) -> tuple:
@@ -28,14 +32,15 @@ class Conversion:
 
 class _OpenBlocks(threading.local):
     def __init__(self) -> None:
-        # For each block, outermost first: a layer's id, and its conversion if it is built.
+        # Each block maps a layer's id to its conversion, or to `None` if it is not built. The
+        # outermost block comes first.
         self.blocks: list[dict[int, Conversion | None]] = []
 
 
 _open = _OpenBlocks()
 
 
-def frozen_conversion(layer: Any) -> Conversion | None:
+def frozen_conversion(layer: "RobustLayer") -> Conversion | None:
     """The conversion that an open block holds for the layer, if it can be used here."""
     for block in reversed(_open.blocks):
         if id(layer) in block:
@@ -53,7 +58,7 @@ def frozen_conversion(layer: Any) -> Conversion | None:
 
 
 @contextlib.contextmanager
-def freeze(layers: Sequence[Any]) -> Iterator[None]:
+def freeze(layers: Sequence["RobustLayer"]) -> Iterator[None]:
     block: dict[int, Conversion | None] = {}
     for layer in layers:
         if id(layer) in block:

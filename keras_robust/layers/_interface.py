@@ -6,15 +6,18 @@ subclasses in `control/` call those. Everything else goes through the functions 
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import keras
 import numpy as np
+from keras.layers import Layer
 
 from keras_robust._graph import own_weights
 from keras_robust.certificates._result import Certificate, all_finite
 from keras_robust.families.recurrent._stepping import Stepping
+from keras_robust.layers._base import RobustLayer
 from keras_robust.layers._steps import StepWriter
+from keras_robust.layers.recurrent._cell import RobustCell
 from keras_robust.numerics._activations import get_activation
 from keras_robust.numerics._linalg import to_float64
 
@@ -40,7 +43,7 @@ class Forms(NamedTuple):
     served_shape: Callable[[tuple], tuple]
 
 
-def forms_of(layer: Any) -> Forms:
+def forms_of(layer: RobustLayer) -> Forms:
     return Forms(
         layer._sample_rank,
         layer._sample_shape,
@@ -51,36 +54,36 @@ def forms_of(layer: Any) -> Forms:
     )
 
 
-def has_step(layer: Any) -> bool:
+def has_step(layer: Layer) -> bool:
     """Whether it is a layer of ours with a state, which `write_step_of` then takes."""
     return hasattr(layer, "_write_step")
 
 
-def write_step_of(layer: Any, writer: StepWriter, inputs: int) -> int:
+def write_step_of(layer: Layer, writer: StepWriter, inputs: int) -> int:
     """Spells out one step of the layer, and returns the value of its output."""
     return layer._write_step(writer, inputs)
 
 
-def input_units_of(cell: Any) -> int | None:
+def input_units_of(cell: Layer) -> int | None:
     """The number of features that a built cell of ours takes, and `None` for anything else."""
     return getattr(cell, "_input_units", None)
 
 
-def stepping_of(cell: Any) -> Stepping | None:
+def stepping_of(cell: Layer) -> Stepping | None:
     """How a continuous-time cell steps through time, and `None` for anything else."""
     return getattr(getattr(cell, "_family", None), "stepping", None)
 
 
-def direct_variables_of(layer: Any) -> list[keras.Variable]:
+def direct_variables_of(layer: RobustLayer) -> list[keras.Variable]:
     return list(layer._direct.values())
 
 
-def proof_of(cell: Any) -> dict[str, np.ndarray]:
+def proof_of(cell: RobustCell) -> dict[str, np.ndarray]:
     """The matrices that prove a cell's guarantee, by name, in float64."""
     return to_float64(cell._proof())
 
 
-def has_certificate(layer: Any) -> bool:
+def has_certificate(layer: Layer) -> bool:
     return hasattr(layer, "_certificate")
 
 
@@ -88,11 +91,13 @@ def failure(claim: str) -> Certificate:
     return Certificate(claim, "bound", math.nan, 0.0, 0.0, None)
 
 
-def has_finite_weights(layer: Any) -> bool:
+def has_finite_weights(layer: Layer) -> bool:
     return all_finite(to_float64([w for w in own_weights(layer) if "float" in w.dtype]))
 
 
-def certificate_of(layer: Any, dtype: str | None = None, caller: str = "verify") -> Certificate:
+def certificate_of(
+    layer: RobustLayer, dtype: str | None = None, caller: str = "verify"
+) -> Certificate:
     """The layer's certificate, after the checks that every certificate assumes."""
     layer._require_built(f"`{caller}`")
     if not has_finite_weights(layer):

@@ -1,12 +1,17 @@
 """How a recurrent layer spells out one of its steps, for the lowering of a model."""
 
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 class StepWriter(Protocol):
-    """Each `int` stands for a vector."""
+    """Records the operations of one step.
+
+    Each `int` that it takes or returns stands for a vector.
+    """
 
     @property
     def wants_flow(self) -> bool:
@@ -16,15 +21,15 @@ class StepWriter(Protocol):
         """Announces a recurrent layer. With a time scale τ, its states follow ẋ = (x⁺ − x)/τ."""
 
     def state(self, size: int) -> int:
-        """A new state, which starts at zero. Each needs an `update`."""
+        """Adds a state, which starts at zero. Each one needs an `update`."""
 
     def update(self, state: int, following: int) -> None: ...
 
     def affine(self, bias: np.ndarray | None, *terms: tuple[np.ndarray, int]) -> int:
         """The bias, plus each matrix times its vector."""
 
-    def activate(self, value: int, activation: Any, feedback: np.ndarray | None = None) -> int:
-        """w = σ(v), or w = σ(v + `feedback` w) for a strictly lower triangular matrix."""
+    def activate(self, value: int, activation: Callable, feedback: np.ndarray | None = None) -> int:
+        """Applies w = σ(v), or w = σ(v + `feedback` w) for a strictly lower triangular matrix."""
 
     def add(self, *values: int, signs: tuple[int, ...] = (), divisor: int = 1) -> int: ...
 
@@ -32,8 +37,8 @@ class StepWriter(Protocol):
 
     def scale(self, value: int, factor: float) -> int: ...
 
-    def map(self, value: int, name: str, *parameters: Any) -> int:
-        """An elementwise formula, such as "clip"."""
+    def map(self, value: int, name: str, *parameters: ArrayLike) -> int:
+        """Applies an elementwise formula, such as "clip"."""
 
     def part(self, value: int, first: int | None, end: int | None) -> int: ...
 

@@ -1,7 +1,6 @@
 """Accepts only the activations that the guarantees allow: elementwise, with slope in [0, 1]."""
 
 from collections.abc import Callable
-from typing import Any
 
 import keras
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from keras_robust.backend import Tensor, impl
 from keras_robust.numerics._linalg import dtype_name, machine_epsilon, to_float64
 
-# Known from their formulas, so they need no screening.
+# The slopes of these are known from their formulas, so they need no screening.
 SLOPE_RESTRICTED = frozenset(
     {"celu", "elu", "leaky_relu", "linear", "relu", "relu6", "soft_shrink", "tanh_shrink"}
     | {"log_sigmoid", "softplus", "sparse_plus", "squareplus"}
@@ -17,14 +16,14 @@ SLOPE_RESTRICTED = frozenset(
 )
 
 
-def builtin_name(activation: Any) -> str | None:
+def builtin_name(activation: object) -> str | None:
     """The name of one of Keras's own activation functions, and `None` for anything else."""
     name = getattr(activation, "__name__", "")
     return name if getattr(keras.activations, name, None) is activation else None
 
 
-def get_activation(identifier: Any) -> Callable:
-    """`keras.activations.get`, raising `ValueError` for one that would void a guarantee."""
+def get_activation(identifier: str | Callable | None) -> Callable:
+    """Looks up an activation as Keras does, and refuses one that would void a guarantee."""
     try:
         activation = keras.activations.get(identifier)
     except (TypeError, ValueError) as error:

@@ -1,17 +1,18 @@
 """The Cayley transform, from free matrices to one with orthonormal columns."""
 
-from typing import Any
+import numpy as np
 
 from keras_robust.backend import Tensor, impl
 from keras_robust.numerics._inverse import block_inverse
 from keras_robust.numerics._linalg import dtype_name, identity_like, machine_epsilon
 
-# Chosen on rank-deficient matrices at scales from 1 to 1e6, where rounding does the most harm.
+# These were chosen on rank-deficient matrices at scales from 1 to 1e6, where rounding does the most
+# harm.
 _ROUNDING_FACTOR = 4.0
 _HARMLESS_ROUNDING = 2.5e-5
 
 
-def excess_rounding(size: Any, dtype: Any) -> Any:
+def excess_rounding(size: Tensor | float, dtype: str | np.dtype) -> Tensor | float:
     """Estimates the harmful rounding for a generator of this norm. Below zero, there is none."""
     return _ROUNDING_FACTOR * machine_epsilon(dtype) * size - _HARMLESS_ROUNDING
 

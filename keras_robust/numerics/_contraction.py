@@ -42,7 +42,8 @@ def contraction(
     K = cayley_inverse(M, shift)
     S, M = S + shift * identity, M + shift * identity
     N = impl.concatenate(cayley_blocks(Z, K if tall else impl.transpose(K)), 0)
-    # Just inside, so that rounding cannot take it outside. The map then overstates, which is safe.
+    # N shrinks a little, so that rounding cannot take its norm past 1. The map then overstates,
+    # which is safe.
     N = N * (1 - rounding_margin(dtype_name(N), max(N.shape)))
 
     def whiten(T: Tensor) -> Tensor:

@@ -17,7 +17,10 @@ def _phases(frequencies: int, positions: int, size: int) -> np.ndarray:
 
 @functools.lru_cache(maxsize=16)
 def image_transform(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """Two matrices: height -> (frequency, pair), and then (pair, width) -> (frequency, pair)."""
+    """Returns the DFT's two matrices.
+
+    The first maps height to (frequency, pair), and the second (pair, width) to (frequency, pair).
+    """
     kept = np.arange(height // 2 + 1)
     # A row that also stands for its conjugate carries the energy of both.
     weights = np.where((kept == 0) | (2 * kept == height), 1.0, 2.0)

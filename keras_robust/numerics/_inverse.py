@@ -14,12 +14,16 @@ from keras_robust.numerics._linalg import dtype_name, identity_like, machine_eps
 
 _BLOCK_SIZES = (128, 16)
 _PROBES = 4
-# In units of the machine epsilon. A layer's bound moves by at most four times the residual.
+# This limit is in units of the machine epsilon. A layer's bound moves by at most four times the
+# residual.
 _RESIDUAL_LIMIT = 40
 
 
 def _eliminate(matrix: Tensor, limits: tuple[int, ...]) -> Tensor:
-    """Gauss–Jordan elimination. Each turn moves its pivot from the top left to the bottom right."""
+    """Inverts by Gauss–Jordan elimination, in blocks of at most `limits[0]` rows.
+
+    Each turn moves its pivot from the top left to the bottom right.
+    """
     if not limits:
         return impl.inverse(matrix)
     size = matrix.shape[0]

@@ -6,10 +6,11 @@ from typing import Any
 
 import keras
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_robust.backend import Derivatives, Tensor, impl
 
-# The size of matrix from which hand-written derivatives save more than they cost.
+# From this size of matrix on, hand-written derivatives save more than they cost.
 _WORTH_OWN_RULES = 128
 LEAST_SQUARE = 1e-20  # A squared norm that is divided by counts as at least this.
 
@@ -19,7 +20,7 @@ def dtype_name(x: Tensor) -> str:
 
 
 @functools.cache
-def machine_epsilon(dtype: Any) -> float:
+def machine_epsilon(dtype: str | np.dtype) -> float:
     return 2.0**-7 if dtype == "bfloat16" else float(np.finfo(dtype).eps)
 
 
@@ -40,7 +41,7 @@ def rounded(arrays: Any, dtype: str | None) -> Any:
     if dtype is None:
         return arrays
 
-    def convert(x: Any) -> np.ndarray | None:
+    def convert(x: ArrayLike | None) -> np.ndarray | None:
         return None if x is None else np.asarray(x).astype(dtype).astype("float64")
 
     with np.errstate(over="ignore"):

@@ -14,7 +14,7 @@ def resting_state(following: Callable[[np.ndarray], np.ndarray], size: int) -> n
 
     Args:
         following: Gives the next state for each row of states, in float64.
-        size: Of the state.
+        size: The number of states.
 
     Raises:
         ValueError: If no state stays where it is.

@@ -22,7 +22,7 @@ class Formula:
 
 
 Size: TypeAlias = int | Free | Formula
-Shape: TypeAlias = tuple[Size, ...]  # Of one sample, so without the batch axis.
+Shape: TypeAlias = tuple[Size, ...]  # It is one sample's shape, without the batch axis.
 
 _ENDLESS = 2**200
 
@@ -49,7 +49,7 @@ def _widest(*sizes: int) -> int:
 
 
 def from_keras(shape: Iterable[int | None]) -> Shape:
-    """A sample's shape, from a batch's. Each `None` becomes a free size of its own."""
+    """Converts a batch's shape to a sample's. Each `None` becomes a free size of its own."""
     return tuple(Free() if size is None else int(size) for size in shape)[1:]
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from keras.layers import Layer
 
 from keras_robust.backend._immutable import by_hand as by_hand
 from keras_robust.backend._immutable import prefers_numpy as prefers_numpy
@@ -61,7 +62,7 @@ def records_each_operation() -> bool:
     return False
 
 
-def has_hooks(layer: Any) -> bool:
+def has_hooks(layer: Layer) -> bool:
     return False
 
 

@@ -1,4 +1,4 @@
-"""Array operations."""
+"""The array operations of `Arrays` in `../_protocol.py`, on JAX."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.typing import ArrayLike
 
-from keras_robust.backend._protocol import Tensor
+from keras_robust.backend._protocol import DType, Tensor
 
 absolute = jnp.abs
 argmax = jnp.argmax
@@ -26,7 +27,7 @@ where = jnp.where
 zeros_like = jnp.zeros_like
 
 
-def constant(array: Any, dtype: Any) -> Tensor:
+def constant(array: ArrayLike, dtype: DType) -> Tensor:
     # Left to JAX, the cast would be compiled for each shape.
     return jnp.asarray(array.astype(dtype) if isinstance(array, np.ndarray) else array, dtype)
 
@@ -44,7 +45,7 @@ def add_product(x: Tensor, a: Tensor, b: Tensor) -> Tensor:
     return x + matmul(a, b)
 
 
-def cast(x: Tensor, dtype: Any) -> Tensor:
+def cast(x: Tensor, dtype: DType) -> Tensor:
     return x if x.dtype == dtype else x.astype(dtype)
 
 
@@ -107,7 +108,7 @@ def set_item(x: Tensor, index: Tensor, item: Tensor) -> Tensor:
     return lax.dynamic_update_index_in_dim(x, item, index, 0, allow_negative_indices=False)
 
 
-def length(x: Tensor) -> Any:
+def length(x: Tensor) -> int:
     return x.shape[0]
 
 

@@ -1,12 +1,12 @@
 """Calls into NumPy. Whether one is safe is known only when the program is lowered."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, PartitionSpec
+from numpy.typing import ArrayLike
 
 from keras_robust.backend._jax._primitives import opaque
 from keras_robust.backend._jax._tracing import devices_of, is_exporting
@@ -21,12 +21,12 @@ _loop = opaque("loop", lambda loop: loop.portable)
 
 
 @_loop.def_abstract_eval
-def _loop_shapes(*inputs: Any, loop: Loop) -> list:
+def _loop_shapes(*inputs: jax.core.ShapedArray, loop: Loop) -> list:
     return [inputs[0].update(shape=shape) for shape in loop.shapes(*(x.shape for x in inputs))]
 
 
 def _on_one_device(loop: Loop) -> Callable:
-    def kernel(_: Any, outputs: Sequence[Any], *inputs: Any) -> None:
+    def kernel(_: object, outputs: Sequence[ArrayLike], *inputs: ArrayLike) -> None:
         loop.kernel([*map(np.asarray, outputs)], *map(np.asarray, inputs))
 
     def call(*inputs: Tensor) -> list:
@@ -38,7 +38,7 @@ def _on_one_device(loop: Loop) -> Callable:
 
 
 def _on_each_device(loop: Loop, devices: int, shapes: list[tuple]) -> Callable:
-    """Each takes its share of the batch. XLA cannot split a callback by itself."""
+    """Gives each device its share of the batch, since XLA cannot split a callback by itself."""
     axes = loop.batch_axes(len(shapes))
     if axes is None or shapes[0][axes[0][0]] % devices:
         return loop.portable
@@ -51,8 +51,8 @@ def _on_each_device(loop: Loop, devices: int, shapes: list[tuple]) -> Callable:
     return jax.shard_map(_on_one_device(loop), **options)
 
 
-def _lower_for_cpu(context: Any, *operands: Any, loop: Loop) -> Any:
-    """No callback survives an export."""
+def _lower_for_cpu(context: mlir.LoweringRuleContext, *operands: mlir.ir.Value, loop: Loop) -> list:
+    """Lowers a loop to a callback, unless the program is for export, which no callback survives."""
     devices = devices_of(context)
     if buffer_callback is None or is_exporting(context) or devices is None:
         function = loop.portable

@@ -1,8 +1,7 @@
-"""Derivatives, and calls of the kernel."""
+"""Derivatives on JAX, including those that are written by hand."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +33,7 @@ def with_derivatives(function: Callable, rules: Derivatives) -> Callable:
     return result
 
 
-def _forward_mode(routine: Routine, static: Any, count: int) -> Callable:
+def _forward_mode(routine: Routine, static: Hashable, count: int) -> Callable:
     def tangents(*tensors: Tensor) -> tuple:
         plain = functools.partial(routine.plain, static)
         return jax.jvp(plain, tensors[:count], tensors[-count:])[1]
@@ -42,14 +41,19 @@ def _forward_mode(routine: Routine, static: Any, count: int) -> Callable:
     return tangents
 
 
-# From (*inputs, *residuals, *tangents). Its transpose is the hand-written gradient, and so, unlike
-# `jax.custom_vjp`, it leaves forward mode open.
+# This operation maps (*inputs, *residuals, *tangents) to the outputs' tangents. Its transpose is
+# the hand-written gradient, and so, unlike `jax.custom_vjp`, it leaves forward mode open.
 _tangents = opaque("tangents", lambda outputs, **parameters: _forward_mode(**parameters))
 _tangents.def_abstract_eval(lambda *_, outputs, **parameters: list(outputs))
 
 
 def _transpose(
-    cotangents: Sequence[Any], *tensors: Any, routine: Routine, static: Any, count: int, **_: Any
+    cotangents: Sequence[Tensor],
+    *tensors: Tensor,
+    routine: Routine,
+    static: Hashable,
+    count: int,
+    **_: object,
 ) -> list:
     inputs, residuals, tangents = tensors[:count], tensors[count:-count], tensors[-count:]
     given = tuple(map(ad.instantiate_zeros, cotangents))
@@ -65,7 +69,7 @@ def with_gradient(routine: Routine) -> Callable:
     function = jax.custom_jvp(routine.evaluate, nondiff_argnums=(0,))
 
     @function.defjvp
-    def rule(static: Any, inputs: tuple, tangents: tuple) -> tuple:
+    def rule(static: Hashable, inputs: tuple, tangents: tuple) -> tuple:
         outputs, residuals = routine.record(static, *inputs)
         types = tuple(map(jax.typeof, outputs))
         parameters = {"routine": routine, "static": static, "count": len(inputs), "outputs": types}

@@ -5,7 +5,6 @@ then fail when served. Each primitive here lowers to LAPACK normally, and to bas
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +29,7 @@ def _cholesky_by_columns(matrix: Tensor) -> Tensor:
     return lax.fori_loop(0, len(matrix), fill, jnp.zeros_like(matrix))
 
 
-def _exportable(name: str, fast: Callable, portable: Callable) -> Any:
+def _exportable(name: str, fast: Callable, portable: Callable) -> jax.custom_jvp:
     def one_by_one(matrices: Tensor) -> Tensor:
         # Two batched LAPACK calls at once can each wait for the other's CPU thread, for ever.
         if matrices.ndim == 2 or jax.default_backend() != "cpu":
@@ -41,7 +40,7 @@ def _exportable(name: str, fast: Callable, portable: Callable) -> Any:
     primitive.def_impl(jax.jit(one_by_one))
     primitive.def_abstract_eval(lambda matrix: matrix)
 
-    def lower(context: Any, matrix: Any) -> Any:
+    def lower(context: mlir.LoweringRuleContext, matrix: mlir.ir.Value) -> list:
         vectorized = jnp.vectorize(portable, signature="(n,n)->(n,n)")
         function = vectorized if is_exporting(context) else one_by_one
         return mlir.lower_fun(function, multiple_results=False)(context, matrix)

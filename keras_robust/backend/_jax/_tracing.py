@@ -1,4 +1,4 @@
-"""What depends on how JAX is tracing. If a private attribute goes, no result changes."""
+"""Asks how JAX is tracing. If one of the private attributes here goes, no result changes."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -7,17 +7,18 @@ from typing import Any
 import jax
 import keras
 from jax.extend import core
+from jax.interpreters import mlir
 
 from keras_robust.backend._protocol import Tensor
 
 
-def is_exporting(context: Any) -> bool:
+def is_exporting(context: mlir.LoweringRuleContext) -> bool:
     """Whether a program is being lowered for export. If that cannot be told, it says yes."""
     parameters = getattr(context.module_context, "lowering_parameters", None)
     return getattr(parameters, "for_export", True)
 
 
-def devices_of(context: Any) -> int | None:
+def devices_of(context: mlir.LoweringRuleContext) -> int | None:
     """How many devices XLA will spread a program over, or `None` if that is not left to it."""
     if jax.device_count() == 1:
         return 1
@@ -25,7 +26,10 @@ def devices_of(context: Any) -> int | None:
 
 
 def is_probability(x: Tensor) -> bool:
-    """Keras cannot mark a tracer as it marks an array, but a tracer knows where it was made."""
+    """Returns whether the tensor is known to come from a softmax or a sigmoid.
+
+    Keras cannot mark a tracer as it marks an array, but a tracer knows where it was made.
+    """
     while isinstance(x, jax.core.Tracer) and hasattr(x, "primal"):
         x = x.primal
     origin = getattr(getattr(x, "_line_info", None), "traceback", None)
@@ -46,7 +50,7 @@ def _is_finding_shapes() -> bool:
 def hoist(function: Callable, values: Sequence[Tensor]) -> Any:
     # `lax.scan` moves loop-invariant work out of the forward pass, but not out of the gradient.
     owners = [getattr(v, "_trace", None) for v in values if isinstance(v, jax.core.Tracer)]
-    scope: Any = contextlib.nullcontext()
+    scope: contextlib.AbstractContextManager = contextlib.nullcontext()
     if not owners:
         # Running it would mean compiling it, which Keras's search for shapes does not need.
         scope = scope if _is_finding_shapes() else jax.core.eval_context()
@@ -57,7 +61,7 @@ def hoist(function: Callable, values: Sequence[Tensor]) -> Any:
 
 
 class Stamp:
-    """The same objects are enough: arrays are immutable, and a new trace brings new tracers."""
+    """Always holds, since JAX's arrays are immutable and a new trace brings new tracers."""
 
     def __init__(self, values: Sequence[Tensor]) -> None:
         is_traced = any(isinstance(value, jax.core.Tracer) for value in values)

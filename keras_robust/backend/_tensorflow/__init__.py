@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import tensorflow as tf
+from keras.layers import Layer
 
 from keras_robust.backend._immutable import by_hand as by_hand
 from keras_robust.backend._immutable import prefers_numpy as prefers_numpy
@@ -54,7 +55,7 @@ def equality_test(x: Tensor) -> Callable[[Tensor, Tensor], bool]:
     return lambda a, b: False
 
 
-def read(value: Any, dtype: str) -> Tensor:
+def read(value: Tensor, dtype: str) -> Tensor:
     return tf.cast(tf.convert_to_tensor(value), dtype)
 
 
@@ -66,7 +67,7 @@ def is_probability(x: Tensor) -> bool:
     return getattr(x, "_keras_logits", None) is not None
 
 
-def has_hooks(layer: Any) -> bool:
+def has_hooks(layer: Layer) -> bool:
     return False
 
 

@@ -77,7 +77,7 @@ def sum_of_outer_products(a: Tensor, b: Tensor) -> Tensor:
     return tf.matmul(a, b, transpose_a=True)
 
 
-def length(x: Tensor) -> Any:
+def length(x: Tensor) -> int | Tensor:
     return tf.shape(x)[0] if x.shape[0] is None else x.shape[0]
 
 
@@ -98,7 +98,7 @@ def set_item(x: Tensor, index: Tensor, item: Tensor) -> Tensor:
     return _private.dynamic_update_slice(x, item[None], [index, *[0] * len(item.shape)])
 
 
-def counted_loop(count: Any, body: Callable, value: Any) -> Any:
+def counted_loop(count: int | Tensor, body: Callable, value: Any) -> Any:
     return tf.while_loop(
         lambda index, _: index < count,
         lambda index, value: (index + 1, body(index, value)),
@@ -107,7 +107,7 @@ def counted_loop(count: Any, body: Callable, value: Any) -> Any:
     )[1]
 
 
-def repeat(count: Any, body: Callable, value: Any) -> Any:
+def repeat(count: int | Tensor, body: Callable, value: Any) -> Any:
     def keeping_shapes(index: Tensor, old: Any) -> Any:
         return tf.nest.map_structure(
             lambda x, y: tf.ensure_shape(x, y.shape), body(index, old), value

@@ -1,7 +1,6 @@
-"""Derivatives."""
+"""Derivatives on TensorFlow, including those that are written by hand."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import tensorflow as tf
 
@@ -42,7 +41,7 @@ def with_derivatives(function: Callable, rules: Derivatives) -> Callable:
 
 
 def with_gradient(routine: Routine) -> Callable:
-    def function(static: Any, *arguments: Tensor) -> tuple:
+    def function(static: Hashable, *arguments: Tensor) -> tuple:
         if _private.is_tracing_for_onnx() or _private.may_have_tangents(arguments):
             return routine.plain(static, *arguments)
         if tf.executing_eagerly() and not _private.may_be_recording():

@@ -53,7 +53,10 @@ def scan(step: Callable, carry: Tensor, sequences: tuple, reverse: bool = False)
 
 @functools.lru_cache(maxsize=256)
 def _compiled(loop: Loop, shapes: tuple) -> Callable:
-    """One for each shape: a trace with a free size would serve known sizes too, and lose them."""
+    """Compiles the loop with XLA, once for each shape.
+
+    A trace with a free size would serve known sizes too, and lose them.
+    """
     # On a CPU, Keras does not use XLA by default, and TensorFlow's own loops are far slower.
     return tf.function(lambda *inputs: loop.portable(*inputs), jit_compile=True, autograph=False)
 

@@ -1,4 +1,4 @@
-"""What TensorFlow has no public way to ask. If a private name goes, only speed is lost."""
+"""Asks what TensorFlow has no public way to ask. If a private name goes, only speed is lost."""
 
 import importlib
 import traceback
@@ -23,7 +23,7 @@ pack_tangents = _find("python.eager.forwardprop_util", "pack_tangents")
 enclosing_xla_context = _find("_api.v2.__internal__", "get_enclosing_xla_context")
 dynamic_update_slice = _find("compiler.tf2xla.python.xla", "dynamic_update_slice")
 
-# The functions in which Keras runs `fit`, `evaluate` and `predict`. It exports none of them.
+# Keras runs `fit`, `evaluate` and `predict` in these functions, and exports none of them.
 KERAS_STEPS = {"one_step_on_data", "one_step_on_data_distributed", "multi_step_on_data"}
 KERAS_STEPS |= {"multi_step_on_iterator"}
 
@@ -48,11 +48,11 @@ def under_xla() -> bool:
     return enclosing_xla_context is not None and enclosing_xla_context() is not None
 
 
-def current_graph() -> Any:
+def current_graph() -> tf.Graph | None:
     return None if tf.executing_eagerly() else tf.compat.v1.get_default_graph()
 
 
-def outside_loops(graph: Any, last: Any = None) -> Any:
+def outside_loops(graph: tf.Graph, last: tf.Graph | None = None) -> tf.Graph:
     """The graph around any loops and branches, looking no further out than `last`."""
     while graph is not last and getattr(graph, "is_control_flow_graph", False):
         graph = graph.outer_graph

@@ -5,11 +5,13 @@ lets a conversion in NumPy be one node of autograd's graph. Tensors can also be 
 which `_stamp.py` detects for the freeze, and `_writes.py` for the bounds.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
 import torch
+from keras.layers import Layer
 
 from keras_robust.backend._protocol import Tensor
 from keras_robust.backend._torch._arrays import *  # noqa: F403
@@ -51,7 +53,7 @@ def is_probability(x: Tensor) -> bool:
     return getattr(x, "_keras_logits", None) is not None
 
 
-def has_hooks(layer: Any) -> bool:
+def has_hooks(layer: Layer) -> bool:
     return any(getattr(layer, name, True) for name in ("_forward_hooks", "_forward_pre_hooks"))
 
 
@@ -86,7 +88,7 @@ def scan(step: Callable, carry: Tensor, sequences: tuple, reverse: bool = False)
     return carry, tuple(torch.stack(y) for y in zip(*results[::order], strict=True))
 
 
-def eagerly() -> Any:
+def eagerly() -> contextlib.AbstractContextManager:
     # Keras builds models on the "meta" device, where tensors have no values.
     return keras.device("cpu")
 

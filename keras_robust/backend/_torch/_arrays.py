@@ -1,4 +1,4 @@
-"""Array operations."""
+"""The array operations of `Arrays` in `../_protocol.py`, on torch."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,8 +6,9 @@ from typing import Any
 import keras
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
-from keras_robust.backend._protocol import Tensor
+from keras_robust.backend._protocol import DType, Tensor
 
 absolute = torch.abs
 add_product = torch.addmm
@@ -29,7 +30,7 @@ where = torch.where
 zeros_like = torch.zeros_like
 
 
-def cast(x: Tensor, dtype: Any) -> Tensor:
+def cast(x: Tensor, dtype: DType) -> Tensor:
     dtype = getattr(torch, dtype) if isinstance(dtype, str) else dtype
     return x if x.dtype is dtype else x.to(dtype)
 
@@ -56,7 +57,7 @@ def repeat(count: int, body: Callable, value: Any) -> Any:
     return value
 
 
-def constant(array: Any, dtype: Any) -> Tensor:
+def constant(array: ArrayLike, dtype: DType) -> Tensor:
     return keras.ops.convert_to_tensor(np.array(array), keras.backend.standardize_dtype(dtype))
 
 

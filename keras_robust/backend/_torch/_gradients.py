@@ -1,17 +1,18 @@
-"""Derivatives, and calls of the kernel."""
+"""Derivatives on torch, including those that are written by hand, and calls of the kernel."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
+from torch.autograd.function import FunctionCtx
 
 from keras_robust.backend._protocol import Derivatives, Loop, Routine, Tensor
 from keras_robust.backend._torch._modes import all_have_values, full_precision
 
 
 def _leaf(x: Tensor) -> Tensor:
-    """Autograd refuses a tensor that was made in inference mode, but not a copy made outside it."""
+    """Makes a leaf for autograd, which refuses a tensor from inference mode but not its copy."""
     return (x.clone() if x.is_inference() else x).detach().requires_grad_()
 
 
@@ -34,6 +35,7 @@ def pullback(function: Callable, inputs: Sequence[Tensor], cotangents_of: Callab
 
 
 def may_call_back(*tensors: Tensor) -> bool:
+    """Returns whether NumPy may read these tensors, with no trace or mode missing that."""
     # A mode, such as that of `make_fx`, would record the results as constants.
     is_local = all(x.is_cpu for x in tensors) and all_have_values(tensors)
     return is_local and not torch.overrides.has_torch_function(tensors)
@@ -50,6 +52,7 @@ def run_loop(loop: Loop, *inputs: Tensor) -> tuple:
 
 
 def are_ordinary(tensors: Sequence[Tensor]) -> bool:
+    """Returns whether the tensors have values, and carry no tangent of forward mode."""
     unpack = torch.autograd.forward_ad.unpack_dual
     return all_have_values(tensors) and all(unpack(x).tangent is None for x in tensors)
 
@@ -64,26 +67,28 @@ def plain_gradients(plain: Callable, inputs: Sequence[Tensor], cotangents: tuple
     return torch.func.vjp(plain, *inputs)[1](cotangents)
 
 
-def as_one_node(function: Any, plain: Callable, static: Any, *inputs: Tensor) -> Any:
+def as_one_node(
+    function: type[torch.autograd.Function], plain: Callable, static: object, *inputs: Tensor
+) -> Any:
     """Applies an `autograd.Function`, or its plain form where torch refuses one."""
     try:
         return function.apply(static, *inputs)
     except RuntimeError as error:
         if "functorch" not in str(error):
             raise
-        return plain(static, *inputs)  # Inside a `vmap` over other tensors.
+        return plain(static, *inputs)  # This happens inside a `vmap` over other tensors.
 
 
 def with_derivatives(function: Callable, rules: Derivatives) -> Callable:
     class Function(torch.autograd.Function):
         @staticmethod
-        def forward(context: Any, _: None, *inputs: Tensor) -> Tensor:
+        def forward(context: FunctionCtx, _: None, *inputs: Tensor) -> Tensor:
             output = function(*inputs)
             context.save_for_backward(output, *inputs)
             return output
 
         @staticmethod
-        def backward(context: Any, cotangent: Tensor) -> tuple:
+        def backward(context: FunctionCtx, cotangent: Tensor) -> tuple:
             output, *inputs = context.saved_tensors
             with full_precision():
                 return None, *rules.gradients(inputs, output, cotangent)
@@ -99,7 +104,7 @@ def with_derivatives(function: Callable, rules: Derivatives) -> Callable:
 def with_gradient(routine: Routine) -> Callable:
     class Function(torch.autograd.Function):
         @staticmethod
-        def forward(context: Any, static: Any, *inputs: Tensor) -> tuple:
+        def forward(context: FunctionCtx, static: Hashable, *inputs: Tensor) -> tuple:
             outputs, residuals = routine.record(static, *inputs)
             context.static, context.count = static, len(inputs)
             context.save_for_backward(*inputs, *residuals)
@@ -107,7 +112,7 @@ def with_gradient(routine: Routine) -> Callable:
             return tuple(y.detach() for y in outputs)
 
         @staticmethod
-        def backward(context: Any, *cotangents: Tensor) -> tuple:
+        def backward(context: FunctionCtx, *cotangents: Tensor) -> tuple:
             static, saved = context.static, context.saved_tensors
             inputs, residuals = saved[: context.count], saved[context.count :]
             with full_precision():
@@ -116,14 +121,14 @@ def with_gradient(routine: Routine) -> Callable:
                     return None, *plain_gradients(plain, inputs, cotangents)
                 return None, *routine.backward(static, inputs, residuals, cotangents)
 
-    def function(static: Any, *inputs: Tensor) -> tuple:
+    def function(static: Hashable, *inputs: Tensor) -> tuple:
         if not are_ordinary(inputs):
             return routine.plain(static, *inputs)
         if not torch.is_grad_enabled() or not any(x.requires_grad for x in inputs):
             return routine.evaluate(static, *inputs)
         return as_one_node(Function, routine.plain, static, *inputs)
 
-    def outside_compiler(*arguments: Any) -> tuple:
+    def outside_compiler(*arguments: Tensor) -> tuple:
         # `torch.compile` would unroll the loops over time and neurons.
         if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
             return torch.compiler.disable(function)(*arguments)

@@ -5,6 +5,7 @@ from typing import Any
 
 import keras
 import torch
+from torch.autograd.function import FunctionCtx
 
 from keras_robust.backend._protocol import Tensor
 from keras_robust.backend._torch._gradients import are_ordinary, as_one_node
@@ -14,13 +15,13 @@ class _Subgraph(torch.autograd.Function):
     """Stands for the graph from some inputs to some outputs, and never frees it."""
 
     @staticmethod
-    def forward(context: Any, ends: tuple[list, list], *originals: Tensor) -> tuple:
+    def forward(context: FunctionCtx, ends: tuple[list, list], *originals: Tensor) -> tuple:
         context.inputs, context.outputs = ends
         context.set_materialize_grads(False)
         return tuple(y.detach() for y in context.outputs)
 
     @staticmethod
-    def backward(context: Any, *cotangents: Tensor) -> tuple:
+    def backward(context: FunctionCtx, *cotangents: Tensor) -> tuple:
         used = [k for k, cotangent in enumerate(cotangents) if cotangent is not None]
         return None, *torch.autograd.grad(
             [context.outputs[k] for k in used],

@@ -1,7 +1,6 @@
 """Tells when a frozen conversion has gone stale."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 
@@ -10,7 +9,10 @@ from keras_robust.backend._torch._modes import has_values, is_tracing
 
 
 def _watch_contents(value: Tensor) -> Callable[[], bool]:
-    """Compares with a copy. A fused optimiser, or a write through `data`, leaves no other sign."""
+    """Returns a test that the tensor still equals a copy that is taken now.
+
+    A fused optimiser, or a write through `data`, leaves no other sign.
+    """
     if not has_values(value):
         return lambda: not has_values(value)
     if not value.is_cpu or value.dtype is torch.bfloat16:
@@ -21,8 +23,11 @@ def _watch_contents(value: Tensor) -> Callable[[], bool]:
     return lambda: place == (value.data_ptr(), value.stride()) and contents == view.tobytes()
 
 
-def _saving_hooks() -> Any:
-    """Who saves tensors for the backward pass, such as a checkpoint. No public function tells."""
+def _saving_hooks() -> tuple | None:
+    """Returns the hooks that save tensors for the backward pass, such as a checkpoint's.
+
+    torch has no public function for this.
+    """
     top = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
     return None if top is None or is_tracing() else top(True)
 

@@ -15,7 +15,7 @@ import torch
 from keras_robust.backend._protocol import Tensor, Writes
 
 
-def _tensors_in(structure: Any) -> list[Tensor]:
+def _tensors_in(structure: object) -> list[Tensor]:
     leaves = keras.tree.flatten(structure)
     return [x for x in leaves if isinstance(x, torch.Tensor) and x.layout is torch.strided]
 
@@ -50,7 +50,8 @@ class _Watcher(torch.overrides.TorchFunctionMode):
         super().__init__()
         self.written: list[Tensor] = []
         self.saw_stale_read = False
-        # By id: a view, held so that its id stays taken, and how many of the writes it expects.
+        # Under its id, each view is stored with the number of writes that came before it. Holding
+        # the view keeps its id from being reused.
         self._views: dict[int, tuple[Tensor, int]] = {}
 
     def _expected(self, x: Tensor) -> int:
@@ -60,7 +61,7 @@ class _Watcher(torch.overrides.TorchFunctionMode):
         return any(_overlap(other, x) for other in self.written[self._expected(x) :])
 
     def __torch_function__(
-        self, function: Callable, types: Any, args: tuple = (), kwargs: dict | None = None
+        self, function: Callable, types: tuple, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
         operands = _tensors_in((args, kwargs))
         versions = [_version(x) for x in operands]

@@ -11,6 +11,7 @@ import functools
 import importlib
 import os
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from keras_robust.dynamics._schedule import Schedule
 
 SWITCH = "KERAS_ROBUST_KERNEL"
 ACTIVATIONS = ("elu", "leaky_relu", "relu", "sigmoid", "softplus", "tanh")
-_MOST_WORK = 2**27  # Multiplications on one thread. Past this, the framework's threads win.
+_MOST_WORK = 2**27  # Past this many multiplications, the framework's threads are quicker.
 
 
 @functools.cache
@@ -33,7 +34,7 @@ def is_installed() -> bool:
 
 
 @functools.cache
-def _module(name: str) -> Any:
+def _module(name: str) -> ModuleType:
     return importlib.import_module(f"{__name__}.{name}")
 
 
@@ -63,15 +64,18 @@ def run(
 
 
 def packed(schedule: Schedule, matrices: Sequence[np.ndarray], activation: str | None) -> Any:
-    """A `_launch.Packed`, for running the same weights many times."""
+    """Returns a `_launch.Packed`, which runs the same weights many times."""
     return _module("_launch").Packed(schedule, matrices, activation)
 
 
-def algebra() -> Any:
+def algebra() -> ModuleType:
     """The module with the compiled `product` and `inverse`."""
     return _module("_algebra")
 
 
 def pays(work: int, *tensors: Tensor) -> bool:
-    """Whether a function of so many multiplications, with its gradient's, should run by hand."""
+    """Returns whether NumPy is the quicker route for a function of `work` multiplications.
+
+    Those of its gradient count too.
+    """
     return work <= _MOST_WORK and impl.prefers_numpy(*tensors) and is_on()

@@ -6,26 +6,34 @@ cores that the framework is about to use.
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from keras_robust.dynamics.kernel._blocks import REGISTER_BYTES, register_lanes
 from keras_robust.dynamics.kernel._loops import aligned, array_type, compile_now
 from keras_robust.dynamics.kernel._vectors import INDEX, Value
 
-_ROWS, _VECTORS = 6, 2  # Of one tile. Its sums and their operands just fit in 16 registers.
+# A tile has this size, so that its sums and their operands just fit in 16 registers.
+_ROWS, _VECTORS = 6, 2
 
 
 @intrinsic
-def _multiply(_: Any, left: Any, right: Any, result: Any) -> Any:
-    """`result = left @ right`. Only `left` may have gaps within a row."""
+def _multiply(_: object, left: types.Array, right: types.Array, result: types.Array) -> tuple:
+    """Computes `result = left @ right`. Only `left` may have gaps within a row."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> None:
         lanes = register_lanes(context, builder, result)
         a, b, c = (
             context.make_array(kind)(context, builder, value)
@@ -33,13 +41,13 @@ def _multiply(_: Any, left: Any, right: Any, result: Any) -> Any:
         )
         height, width = cgutils.unpack_tuple(builder, c.shape)
 
-        def place(array: Any, row: Any, column: Any) -> Any:
+        def place(array: cgutils.Structure, row: ir.Value, column: ir.Value) -> ir.Value:
             down, across = cgutils.unpack_tuple(builder, array.strides)
             offset = builder.add(builder.mul(row, down), builder.mul(column, across))
             start = builder.bitcast(array.data, cgutils.voidptr_t)
             return builder.bitcast(builder.gep(start, [offset]), array.data.type)
 
-        def tile(top: Any, first: Any) -> None:
+        def tile(top: ir.Value, first: ir.Value) -> None:
             # Rows past the end repeat the first, and columns past the end are masked.
             rows = [builder.add(top, INDEX(k)) for k in range(_ROWS)]
             rows = [builder.select(builder.icmp_signed("<", i, height), i, top) for i in rows]
@@ -69,15 +77,22 @@ def _multiply(_: Any, left: Any, right: Any, result: Any) -> Any:
     return types.void(left, right, result), generate
 
 
-def _product(left: Any, right: Any, result: Any) -> None:
+def _product(left: np.ndarray, right: np.ndarray, result: np.ndarray) -> None:
     _multiply(left, right, result)
 
 
 @intrinsic
-def _subtract_row(_: Any, work: Any, target: Any, source: Any, factor: Any) -> Any:
-    """`work[target] -= factor * work[source]`, where a row is a whole number of registers."""
+def _subtract_row(
+    _: object, work: types.Array, target: types.Type, source: types.Type, factor: types.Type
+) -> tuple:
+    """Computes `work[target] -= factor * work[source]`. A row fills a whole number of registers."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> None:
         lanes, array = register_lanes(context, builder, work), arguments[0]
         array = context.make_array(work)(context, builder, array)
         width = builder.extract_value(array.shape, 1)
@@ -92,8 +107,8 @@ def _subtract_row(_: Any, work: Any, target: Any, source: Any, factor: Any) -> A
     return types.void(work, types.int64, types.int64, types.float64), generate
 
 
-def _eliminate(work: Any, swaps: Any) -> None:
-    """Gauss–Jordan elimination in place, with partial pivoting."""
+def _eliminate(work: np.ndarray, swaps: np.ndarray) -> None:
+    """Inverts a matrix in place, by Gauss–Jordan elimination with partial pivoting."""
     size = len(swaps)
     for k in range(size):
         best = k
@@ -155,10 +170,10 @@ def inner(left: np.ndarray, right: np.ndarray) -> float:
 
 
 def diagonal(matrix: np.ndarray) -> np.ndarray:
-    """A view that can be written to."""
+    """Returns the diagonal, as a view that can be written to."""
     return np.einsum("ii->i", matrix)
 
 
-def add_to_diagonal(matrix: np.ndarray, amount: Any) -> None:
+def add_to_diagonal(matrix: np.ndarray, amount: np.ndarray | float) -> None:
     view = diagonal(matrix)
     view += amount

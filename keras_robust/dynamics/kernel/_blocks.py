@@ -4,18 +4,19 @@ A *wide* block has a sample in each lane, and a register for each of its rows. A
 single sample, and a row in each lane. Either way, signal i of a step starts at `i * samples`.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
-from llvmlite import binding
+from llvmlite import binding, ir
 from numba import config, types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from keras_robust.dynamics._schedule import Kind
 from keras_robust.dynamics.kernel._vectors import INDEX, RESPONSES, Lanes, Value
 
-WIDE_ROWS = 8  # Enough sums to keep two multipliers busy.
+WIDE_ROWS = 8  # Eight running sums keep two multipliers busy.
 _NARROW_SUMS = 4
 
 
@@ -33,13 +34,15 @@ def _register_bytes() -> int:
 REGISTER_BYTES = _register_bytes()
 
 
-def register_lanes(context: Any, builder: Any, array: Any) -> Lanes:
+def register_lanes(context: BaseContext, builder: ir.IRBuilder, array: types.Array) -> Lanes:
     count = 8 * REGISTER_BYTES // array.dtype.bitwidth
     return Lanes(builder, context.get_value_type(array.dtype), count)
 
 
-def _pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list:
-    """Each array becomes a pointer to its data, and each integer an index."""
+def _pointers(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+) -> list:
+    """Converts each array to a pointer to its data, and each integer to an index."""
     return [
         context.make_array(kind)(context, builder, value).data
         if isinstance(kind, types.Array)
@@ -51,7 +54,7 @@ def _pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> lis
 class _Sums:
     """A block's running sums. Its weights are packed by columns, and are read in order."""
 
-    def __init__(self, lanes: Lanes, is_wide: bool, weights: Any) -> None:
+    def __init__(self, lanes: Lanes, is_wide: bool, weights: ir.Value) -> None:
         self.lanes, self.is_wide, self.weights = lanes, is_wide, weights
         self.rows = WIDE_ROWS if is_wide else lanes.count
         zero, count = lanes.constant(0.0), WIDE_ROWS if is_wide else _NARROW_SUMS
@@ -61,10 +64,10 @@ class _Sums:
         builder, place = self.lanes.builder, self._slots[slot]
         builder.store(a.times_plus(b, Value(self.lanes, builder.load(place))).code, place)
 
-    def add_columns(self, signals: Any, stride: Any, count: Any) -> None:
+    def add_columns(self, signals: ir.Value, stride: ir.Value, count: ir.Value) -> None:
         lanes, builder = self.lanes, self.lanes.builder
 
-        def add_column(column: Any, slot: int) -> None:
+        def add_column(column: ir.Value, slot: int) -> None:
             weights = lanes.at(self.weights, builder.mul(column, INDEX(self.rows)))
             signal = lanes.at(signals, builder.mul(column, stride))
             if not self.is_wide:
@@ -87,13 +90,15 @@ class _Sums:
         self.weights = lanes.at(self.weights, builder.mul(count, INDEX(self.rows)))
 
     def values(self) -> list[Value]:
-        """One for each row of a wide block, or one for all those of a narrow block."""
+        """Returns a sum for each row of a wide block, or one vector for a whole narrow block."""
         sums = [Value(self.lanes, self.lanes.builder.load(slot)) for slot in self._slots]
         return sums if self.is_wide else [(sums[0] + sums[1]) + (sums[2] + sums[3])]
 
 
-def _each_row(builder: Any, rows: Any, most: int, emit: Callable[[int], None]) -> None:
-    """Straight-line code for each row, which is left after the last of `rows`."""
+def _each_row(
+    builder: ir.IRBuilder, rows: ir.Value, most: int, emit: Callable[[int], None]
+) -> None:
+    """Emits straight-line code for `most` rows, with a jump to the end after the last of `rows`."""
     end = builder.append_basic_block()
     for row in range(most):
         emit(row)
@@ -106,19 +111,19 @@ def _each_row(builder: Any, rows: Any, most: int, emit: Callable[[int], None]) -
 
 @intrinsic(prefer_literal=True)
 def block(
-    _: Any,
-    style: Any,
-    weights: Any,
-    weights_at: Any,
-    signals: Any,
-    first: Any,
-    count: Any,
-    origin: Any,
-    done: Any,
-    rows: Any,
-    kind: Any,
-    saved_origin: Any,
-) -> Any:
+    _: object,
+    style: types.Type,
+    weights: types.Array,
+    weights_at: types.Type,
+    signals: types.Array,
+    first: types.Type,
+    count: types.Type,
+    origin: types.Type,
+    done: types.Type,
+    rows: types.Type,
+    kind: types.Type,
+    saved_origin: types.Type,
+) -> tuple | None:
     """Computes `rows` rows of a stage, of which `done` are finished, going away from `origin`.
 
     `style` is "ACTIVATION wide|narrow forward|adjoint". An adjoint finds the neurons' outputs, and
@@ -129,7 +134,12 @@ def block(
     activation, layout, direction = style.literal_value.split()
     given = weights, weights_at, signals, first, count, origin, done, rows, kind, saved_origin
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> None:
         values = _pointers(context, builder, types.void(*given), arguments[1:])
         lanes = register_lanes(context, builder, weights)
         _emit_block(lanes, layout == "wide", activation, direction == "adjoint", *values)
@@ -138,30 +148,30 @@ def block(
 
 
 def _emit_block(
-    lanes: Lanes, is_wide: bool, activation: str, is_adjoint: bool, *given: Any
+    lanes: Lanes, is_wide: bool, activation: str, is_adjoint: bool, *given: ir.Value
 ) -> None:
     weights, weights_at, signals, first, count, origin, done, rows, kind, saved_origin = given
     builder, samples = lanes.builder, lanes.count if is_wide else 1
     function, slope = RESPONSES[activation]
 
-    def is_kind(test: str, other: Kind) -> Any:
+    def is_kind(test: str, other: Kind) -> ir.Value:
         return builder.icmp_signed(test, kind, INDEX(int(other)))
 
-    def signal(index: Any) -> Any:
+    def signal(index: ir.Value) -> ir.Value:
         return lanes.at(signals, builder.mul(index, INDEX(samples)))
 
     stride = builder.select(is_kind("==", Kind.UPPER), INDEX(-samples), INDEX(samples))
     is_triangular = is_kind(">=", Kind.LOWER)
 
-    def row_of(start: Any, row: int) -> Any:
+    def row_of(start: ir.Value, row: int) -> ir.Value:
         return lanes.at(signal(start), builder.mul(builder.add(done, INDEX(row)), stride))
 
-    def respond(v: Value, row: int, mask: Any = None) -> Value:
+    def respond(v: Value, row: int, mask: ir.Value | None = None) -> Value:
         if not is_adjoint:
             return function(v)
         return v * slope(v.lanes.load(row_of(saved_origin, row), mask))
 
-    def put(value: Value, row: int, mask: Any = None) -> None:
+    def put(value: Value, row: int, mask: ir.Value | None = None) -> None:
         value.lanes.store(value, row_of(origin, row), mask)
 
     sums = _Sums(lanes, is_wide, lanes.at(weights, weights_at))
@@ -190,25 +200,30 @@ def _emit_block(
 
 @intrinsic
 def transpose_tile(
-    _: Any,
-    source: Any,
-    source_at: Any,
-    source_stride: Any,
-    target: Any,
-    target_at: Any,
-    target_stride: Any,
-    rows: Any,
-    columns: Any,
-) -> Any:
+    _: object,
+    source: types.Array,
+    source_at: types.Type,
+    source_stride: types.Type,
+    target: types.Array,
+    target_at: types.Type,
+    target_stride: types.Type,
+    rows: types.Type,
+    columns: types.Type,
+) -> tuple:
     """Copies a register's width of rows and of columns, transposed, as far as they exist."""
     given = source, source_at, source_stride, target, target_at, target_stride, rows, columns
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> None:
         *ends, height, width = _pointers(context, builder, signature, arguments)
         lanes = register_lanes(context, builder, source)
         n = lanes.count
 
-        def line(array: list, k: int, lines: Any, length: Any) -> tuple:
+        def line(array: list, k: int, lines: ir.Value, length: ir.Value) -> tuple:
             base, at, stride = array
             exists = builder.icmp_signed(">", lines, INDEX(k))
             pointer = lanes.at(base, builder.add(at, builder.mul(stride, INDEX(k))))

@@ -3,8 +3,9 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numba
 import numpy as np
 
 from keras_robust.dynamics._schedule import Kind, Schedule
@@ -16,7 +17,7 @@ _WORTH_A_THREAD = 500_000
 
 @functools.lru_cache(maxsize=256)
 def _table(schedule: Schedule, size: int) -> tuple[np.ndarray, int]:
-    """Each stage with the place of its packed weights, and how many of those there are."""
+    """Returns a row for each stage, ending in its packed weights' place, and the weights' count."""
     rows, at = [], 0
     for stage in schedule.stages:
         rows.append([*stage, at])
@@ -27,7 +28,7 @@ def _table(schedule: Schedule, size: int) -> tuple[np.ndarray, int]:
 
 
 def _cycles(schedule: Schedule, dtype: str, activation: str, is_wide: bool) -> float:
-    """An estimate for one step of one block of samples."""
+    """Estimates the processor cycles for one step of one block of samples."""
     _, size = _loops.block_shape(dtype, is_wide)
     weights = _table(schedule, size)[1]
     chained = sum(stage.rows for stage in schedule.stages if stage.kind >= Kind.LOWER)
@@ -40,14 +41,14 @@ def _cycles(schedule: Schedule, dtype: str, activation: str, is_wide: bool) -> f
 class _Launch(NamedTuple):
     """All that a run needs and that its numbers do not change. Runs of one shape share it."""
 
-    loop: Any
+    loop: numba.core.registry.CPUDispatcher
     pack: Callable
-    size: int  # The rows of a block.
+    size: int  # A block has this many rows.
     plan: np.ndarray
     stages: np.ndarray
     weight_count: int
-    scratch: np.ndarray  # As each part's own starts.
-    parts: list[tuple[int, int]]  # Of the batch, one for each thread.
+    scratch: np.ndarray  # Each thread starts with its own copy of this.
+    parts: list[tuple[int, int]]  # Each thread takes one of these ranges of the batch.
 
 
 @functools.lru_cache(maxsize=256)
@@ -96,7 +97,7 @@ def _new_scratch(launch: _Launch) -> np.ndarray:
 class Packed:
     """A schedule with its weights, which are packed once for each layout that is used."""
 
-    def __init__(self, schedule: Schedule, matrices: Sequence[np.ndarray], activation: Any) -> None:
+    def __init__(self, schedule: Schedule, matrices: Sequence[np.ndarray], activation: str) -> None:
         self._schedule, self._matrices, self._activation = schedule, matrices, activation
         self._weights: dict[tuple[np.dtype, int], np.ndarray] = {}
 

@@ -3,11 +3,11 @@
 import ctypes
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numba
 import numpy as np
 from numba import types
+from numpy.typing import DTypeLike
 
 from keras_robust.dynamics._schedule import Kind
 from keras_robust.dynamics.kernel._blocks import REGISTER_BYTES, WIDE_ROWS, block, transpose_tile
@@ -15,7 +15,7 @@ from keras_robust.dynamics.kernel._blocks import REGISTER_BYTES, WIDE_ROWS, bloc
 _LOWER, _UPPER = int(Kind.LOWER), int(Kind.UPPER)
 
 
-def compile_now(function: Callable, *arguments: Any) -> Any:
+def compile_now(function: Callable, *arguments: types.Type) -> Callable:
     """Compiles for these argument types, with a cache on disk if any folder can be written."""
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
@@ -24,11 +24,13 @@ def compile_now(function: Callable, *arguments: Any) -> Any:
         return numba.njit([arguments], **options)(function)
 
 
-def array_type(dtype: Any, rank: int = 1, layout: str = "C", written: bool = False) -> Any:
+def array_type(
+    dtype: DTypeLike, rank: int = 1, layout: str = "C", written: bool = False
+) -> types.Array:
     return types.Array(numba.from_dtype(np.dtype(dtype)), rank, layout, readonly=not written)
 
 
-def aligned(size: int, dtype: Any) -> np.ndarray:
+def aligned(size: int, dtype: DTypeLike) -> np.ndarray:
     """An array that starts on a cache line, so that no load straddles two."""
     spare = np.empty(size + 16, dtype)
     offset = -ctypes.addressof(ctypes.c_char.from_buffer(spare.data)) % 64 // spare.itemsize
@@ -37,7 +39,7 @@ def aligned(size: int, dtype: Any) -> np.ndarray:
 
 @functools.cache
 def packer(dtype: str) -> Callable:
-    def pack(matrix: Any, stage: Any, size: int, weights: Any) -> None:
+    def pack(matrix: np.ndarray, stage: np.ndarray, size: int, weights: np.ndarray) -> None:
         """Lays out each block of `size` rows by columns, in the order in which they are used."""
         count, rows, kind, at = stage[1], stage[3], stage[4], stage[6]
         origin, step = (rows - 1, -1) if kind == _UPPER else (0, 1)
@@ -65,7 +67,9 @@ def block_shape(dtype: str, is_wide: bool) -> tuple[int, int]:
 
 
 @numba.njit(inline="always")
-def _read(samples: int, rows: Any, row: int, here: int, width: int, signals: Any) -> None:
+def _read(
+    samples: int, rows: np.ndarray, row: int, here: int, width: int, signals: np.ndarray
+) -> None:
     """Copies some samples' rows of an array to the start of `signals`."""
     if samples == 1:
         for i in range(width):
@@ -78,7 +82,10 @@ def _read(samples: int, rows: Any, row: int, here: int, width: int, signals: Any
 
 
 @numba.njit(inline="always")
-def _write(samples: int, rows: Any, row: int, here: int, width: int, signals: Any) -> None:
+def _write(
+    samples: int, rows: np.ndarray, row: int, here: int, width: int, signals: np.ndarray
+) -> None:
+    """Copies the start of `signals` to some samples' rows of an array."""
     if samples == 1:
         for i in range(width):
             rows[np.uintp(row * width + i)] = signals[i]
@@ -98,17 +105,17 @@ def loop(dtype: str, activation: str, is_wide: bool, is_adjoint: bool) -> Callab
     negligible, zero = np.array([1e-30 if dtype == "float32" else 1e-290, 0], dtype)
 
     def run(
-        plan: Any,
-        stages: Any,
-        weights: Any,
-        drive: Any,
-        start: Any,
-        keep: Any,
-        saved: Any,
-        outputs: Any,
-        last: Any,
-        history: Any,
-        scratch: Any,
+        plan: np.ndarray,
+        stages: np.ndarray,
+        weights: np.ndarray,
+        drive: np.ndarray,
+        start: np.ndarray,
+        keep: np.ndarray,
+        saved: np.ndarray,
+        outputs: np.ndarray,
+        last: np.ndarray,
+        history: np.ndarray,
+        scratch: np.ndarray,
         begin: int,
         end: int,
     ) -> None:

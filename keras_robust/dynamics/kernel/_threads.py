@@ -9,7 +9,7 @@ import numba
 
 
 def count() -> int:
-    """Numba's setting, which defaults to the usable cores, capped by `OMP_NUM_THREADS`."""
+    """Returns the number of threads to use: Numba's setting, capped by `OMP_NUM_THREADS`."""
     limit = os.environ.get("OMP_NUM_THREADS", "")
     most = numba.config.NUMBA_NUM_THREADS
     return min(most, int(limit)) if limit.isdigit() and int(limit) else most
@@ -25,7 +25,10 @@ if hasattr(os, "register_at_fork"):  # A child has none of its parent's threads.
 
 
 def run_all(tasks: Sequence[Callable[[], None]]) -> None:
-    """The caller runs the first, and takes over any other that no thread has started."""
+    """Runs the tasks side by side.
+
+    The caller runs the first, and any that no thread has started.
+    """
     first, *others = tasks
     try:
         futures = [_pool().submit(task) for task in others]

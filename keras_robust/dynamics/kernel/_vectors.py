@@ -7,7 +7,6 @@ uses no fast-math flags, so NaN and infinity behave as they do in the frameworks
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
@@ -20,22 +19,22 @@ _INT32 = ir.IntType(32)
 class Lanes:
     """Emits operations on `count` numbers at once."""
 
-    builder: Any
-    scalar: Any
+    builder: ir.IRBuilder
+    scalar: ir.Type
     count: int
 
     @property
     def bits(self) -> int:
         return 64 if isinstance(self.scalar, ir.DoubleType) else 32
 
-    def of(self, scalar: Any) -> Any:
+    def of(self, scalar: ir.Type) -> ir.Type:
         return scalar if self.count == 1 else ir.VectorType(scalar, self.count)
 
-    def constant(self, number: float, scalar: Any = None) -> Any:
+    def constant(self, number: float, scalar: ir.Type | None = None) -> ir.Value:
         kind = self.of(scalar or self.scalar)
         return ir.Constant(kind, number if self.count == 1 else [number] * self.count)
 
-    def call(self, name: str, result: Any, *arguments: Any) -> Any:
+    def call(self, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
         function = cgutils.get_or_insert_function(self.builder.module, kind, name)
         return self.builder.call(function, arguments)
@@ -44,41 +43,41 @@ class Lanes:
     def suffix(self) -> str:
         return f"f{self.bits}" if self.count == 1 else f"v{self.count}f{self.bits}"
 
-    def at(self, pointer: Any, offset: Any) -> Any:
+    def at(self, pointer: ir.Value, offset: ir.Value | int) -> ir.Value:
         return self.builder.gep(pointer, [INDEX(offset) if isinstance(offset, int) else offset])
 
-    def _typed(self, pointer: Any) -> Any:
+    def _typed(self, pointer: ir.Value) -> ir.Value:
         return self.builder.bitcast(pointer, self.of(self.scalar).as_pointer())
 
-    def load(self, pointer: Any, mask: Any = None) -> "Value":
-        """Lanes that are masked off read no memory, and hold zero."""
+    def load(self, pointer: ir.Value, mask: ir.Value | None = None) -> "Value":
+        """Loads a vector. Lanes that are masked off read no memory, and hold zero."""
         if mask is None:
             return Value(self, self.builder.load(self._typed(pointer), align=self.bits // 8))
         arguments = self._typed(pointer), _INT32(self.bits // 8), mask, self.constant(0.0)
         name = f"llvm.masked.load.{self.suffix}.p0"
         return Value(self, self.call(name, self.of(self.scalar), *arguments))
 
-    def store(self, value: "Value", pointer: Any, mask: Any = None) -> None:
+    def store(self, value: "Value", pointer: ir.Value, mask: ir.Value | None = None) -> None:
         if mask is None:
             self.builder.store(value.code, self._typed(pointer), align=self.bits // 8)
         else:
             arguments = value.code, self._typed(pointer), _INT32(self.bits // 8), mask
             self.call(f"llvm.masked.store.{self.suffix}.p0", ir.VoidType(), *arguments)
 
-    def shuffle(self, a: Any, b: Any, order: Sequence[int]) -> Any:
+    def shuffle(self, a: ir.Value, b: ir.Value, order: Sequence[int]) -> ir.Value:
         return self.builder.shuffle_vector(a, b, ir.Constant(self.of(_INT32), list(order)))
 
-    def repeated(self, code: Any) -> Any:
+    def repeated(self, code: ir.Value) -> ir.Value:
         if self.count == 1:
             return code
         empty = ir.Constant(self.of(code.type), ir.Undefined)
         first = self.builder.insert_element(empty, code, _INT32(0))
         return self.shuffle(first, empty, [0] * self.count)
 
-    def broadcast(self, pointer: Any) -> "Value":
+    def broadcast(self, pointer: ir.Value) -> "Value":
         return Value(self, self.repeated(self.builder.load(pointer)))
 
-    def first(self, count: Any) -> Any:
+    def first(self, count: ir.Value) -> ir.Value:
         """A mask of the first `count` lanes."""
         order = ir.Constant(self.of(_INT32), list(range(self.count)))
         return self.builder.icmp_signed(
@@ -88,10 +87,12 @@ class Lanes:
 
 @dataclasses.dataclass(frozen=True)
 class Value:
-    lanes: Lanes
-    code: Any
+    """A vector in the emitted code. Its operators emit the arithmetic."""
 
-    def _code(self, other: "Value | float") -> Any:
+    lanes: Lanes
+    code: ir.Value
+
+    def _code(self, other: "Value | float") -> ir.Value:
         return other.code if isinstance(other, Value) else self.lanes.constant(float(other))
 
     def _binary(self, name: str, a: "Value | float", b: "Value | float") -> "Value":
@@ -135,7 +136,7 @@ class Value:
         return Value(single, self.lanes.builder.extract_element(self.code, _INT32(index)))
 
 
-def _polynomial(x: Value, coefficients: Sequence[Any]) -> Value:
+def _polynomial(x: Value, coefficients: Sequence) -> Value:
     """Evaluates a polynomial by Estrin's scheme, whose chain of dependent operations is short."""
     while len(coefficients) > 1:
         pairs = zip(coefficients[1::2], coefficients[::2], strict=False)
@@ -179,7 +180,7 @@ def _softplus(v: Value) -> Value:
     return y.times_plus(_polynomial(y * y, series), v.at_least(0))
 
 
-# Each activation, and its slope as a function of its output.
+# Each activation is listed with its slope, as a function of its output.
 RESPONSES: dict[str, tuple[Callable[[Value], Value], Callable[[Value], Value]]] = {
     "elu": (
         lambda v: v.choose(">", 0, v, _expm1(v.at_least(-40).at_most(0))),

@@ -14,7 +14,7 @@ from keras_robust.numerics._linalg import dtype_name, ratio_to_norm
 
 
 class ConvolutionSpec(NamedTuple):
-    size: tuple[int, int]  # The output's height and width. A 1-D layer has width 1.
+    size: tuple[int, int]  # This is the output's height and width. A 1-D layer has width 1.
     strides: tuple[int, int]
     d_limit: float
 
@@ -26,7 +26,10 @@ def _as_real(real: Tensor, imaginary: Tensor) -> Tensor:
 
 @impl.fuse
 def explicit(spec: ConvolutionSpec, direct: dict[str, Tensor]) -> sandwich.SandwichExplicit:
-    """A and B have shapes (frequencies, 2n, 2n) and (frequencies, 2n, 2m)."""
+    """Converts the layer.
+
+    A and B have the shapes (frequencies, 2n, 2n) and (frequencies, 2n, 2m).
+    """
     XY = direct["XY"] * ratio_to_norm(direct["alpha"], impl.total(direct["XY"] ** 2))
     *kernel_size, rows, n = XY.shape
     transform = kernel_transform(spec.size, (*kernel_size, 1)[:2])
@@ -46,7 +49,10 @@ def paired(psi: Tensor | None) -> Tensor | None:
 
 
 def _convolve(size: tuple[int, int], kernel: Tensor, images: Tensor) -> Tensor:
-    """Images are (height, width, channels, batch): in that order, no step needs a transpose."""
+    """Multiplies each frequency of the images by its matrix of the kernel.
+
+    Images are (height, width, channels, batch): in that order, no step needs a transpose.
+    """
     height, width = size
     frequencies, inputs, outputs = kernel.shape
     down, across = (impl.constant(m, dtype_name(images)) for m in image_transform(height, width))

@@ -19,7 +19,7 @@ import numpy as np
 
 from keras_robust.backend import Tensor, impl
 from keras_robust.families.feedforward import _sandwich as sandwich
-from keras_robust.families.feedforward._lift import LatticeSpec, build_lift, square_limit
+from keras_robust.families.feedforward._lift import LatticeSpec, build_lift, pad_axis, square_limit
 from keras_robust.numerics._inverse import block_inverse
 from keras_robust.numerics._linalg import gram, identity_like, rounding_margin, times_inverse
 
@@ -41,9 +41,9 @@ class LatticeExplicit(NamedTuple):
 
 
 class Stage(NamedTuple):
-    Y: Tensor  # With its size capped. It has a row for each of Φ's channels.
+    Y: Tensor  # Its norm is capped, and it has a row for each of Φ's channels.
     matrix: Tensor  # (I + YᵀY)/2
-    inverse: Tensor  # Of that matrix.
+    inverse: Tensor  # This is the inverse of `matrix`.
 
 
 def _stage(Y: Tensor) -> Stage:
@@ -62,7 +62,7 @@ def _split(stage: Stage, lift: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _fold_stage(Y: Tensor, stay: Tensor, move: Tensor, tap: int) -> Tensor:
-    """The transpose of `_split` and its shift. Each tap is a block of `tap` columns."""
+    """Applies the transpose of `_split` and of its shift. Each tap is a block of `tap` columns."""
     Y, matrix, inverse = _stage(Y)
     later, earlier = ((0, 0), (tap, 0)), ((0, 0), (0, tap))
     change = impl.pad(move, later) - impl.pad(impl.transpose_times(Y, stay), earlier)
@@ -108,7 +108,7 @@ def _plain_lift(spec: LatticeSpec, direct: dict[str, Tensor]) -> Tensor:
 
 
 def _room(spec: LatticeSpec, lifted: int) -> float:
-    """Φ is shrunk by this factor, so that rounding cannot leave its norm above 1."""
+    """Returns the factor that shrinks Φ, so that rounding cannot leave its norm above 1."""
     return 1 - rounding_margin(spec.dtype, lifted)
 
 
@@ -163,14 +163,11 @@ def apply_factors(
         for stage in range(size - 1):
             stay, move = _split(stages[f"Y_{axis}_{stage}"], h)
             # Keras's convolution is a correlation, so a later tap reaches an earlier output.
-            h = impl.concatenate([_padded(stay, axis + 1, 1, 0), _padded(move, axis + 1, 0, 1)], -1)
+            parts = pad_axis(impl, stay, axis + 1, 1, 0), pad_axis(impl, move, axis + 1, 0, 1)
+            h = impl.concatenate(parts, -1)
         first = {"same": size // 2, "valid": size - 1, "causal": 0}[padding]
         count = images.shape[axis + 1] - (size - 1 if padding == "valid" else 0)
         h = h[(slice(None),) * (axis + 1) + (slice(first, first + count),)]
     rows = impl.reshape(h, (-1, h.shape[-1])) * _room(spec, h.shape[-1])
     outputs = sandwich.apply_factors(activation, layer, 1.0, rows)
     return impl.reshape(outputs, (*h.shape[:-1], spec.filters))
-
-
-def _padded(x: Tensor, axis: int, before: int, after: int) -> Tensor:
-    return impl.pad(x, [(before, after) if k == axis else (0, 0) for k in range(len(x.shape))])

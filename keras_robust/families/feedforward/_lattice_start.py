@@ -13,7 +13,7 @@ import numpy as np
 from keras_robust.families.feedforward import _sandwich as sandwich
 from keras_robust.families.feedforward._lift import LatticeSpec, build_lift
 
-_NOISE = 0.3  # The share of the initializer's draw that is added to the start.
+_NOISE = 0.3  # This share of the initializer's draw is added to the start.
 _LARGEST_BLOCK = 64
 # With no padding all the taps fall on one, so `build_lift` gives the sum of Φ's taps.
 _SUMMING_TAPS = types.SimpleNamespace(pad=lambda x, widths: x, concatenate=np.concatenate)

@@ -2,9 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType, SimpleNamespace
+from typing import NamedTuple, TypeAlias
 
 from keras_robust.backend import Tensor
+from keras_robust.backend._protocol import Arrays
+
+# The operations are the backend's or NumPy's. Only `pad` and `concatenate` are needed.
+_Operations: TypeAlias = Arrays | ModuleType | SimpleNamespace
 
 
 class LatticeSpec(NamedTuple):
@@ -17,11 +22,15 @@ class LatticeSpec(NamedTuple):
 
 
 def square_limit(Y: Tensor) -> int:
-    """A stage's ‖YᵀY‖² is capped at this, past which rounding would cost losslessness."""
+    """Returns the cap on a stage's ‖YᵀY‖², past which rounding would cost losslessness."""
     return 16 * Y.shape[1]
 
 
-def build_lift(spec: LatticeSpec, ops: Any, identity: Tensor, split: Callable) -> Tensor:
+def pad_axis(ops: _Operations, x: Tensor, axis: int, before: int, after: int) -> Tensor:
+    return ops.pad(x, [(before, after) if k == axis else (0, 0) for k in range(len(x.shape))])
+
+
+def build_lift(spec: LatticeSpec, ops: _Operations, identity: Tensor, split: Callable) -> Tensor:
     """Φ, of shape (*taps, inputs, lifted). `split(name, stage, Φ, width)` gives the two parts.
 
     It runs on the backend's tensors, and on NumPy's for the start. It carries only the taps that
@@ -31,8 +40,7 @@ def build_lift(spec: LatticeSpec, ops: Any, identity: Tensor, split: Callable) -
     lift = identity[(None,) * rank]
 
     def placed(kernel: Tensor, axis: int, first: int, taps: int) -> Tensor:
-        ends = first, taps - first - kernel.shape[axis]
-        return ops.pad(kernel, [ends if k == axis else (0, 0) for k in range(rank + 2)])
+        return pad_axis(ops, kernel, axis, first, taps - first - kernel.shape[axis])
 
     for axis, (size, stride) in enumerate(zip(spec.kernel_size, spec.strides, strict=True)):
         stages, before = math.ceil(size / stride) - 1, lift

@@ -68,7 +68,7 @@ def orthogonal(_: None, direct: Direct) -> OrthogonalExplicit:
 
 @impl.fuse
 def semi_orthogonal(is_tall: bool, direct: Direct) -> OrthogonalExplicit:
-    """Q has orthonormal columns if it is tall, and otherwise rows. The direct matrix is tall."""
+    """Converts a tall direct matrix to a Q with orthonormal columns, or rows if not `is_tall`."""
     rows, columns = direct["X"].shape
     X, Y = impl.split(direct["X"], (columns, rows - columns), 0)
     A, B, *_ = sandwich.from_scaled(X, Y, None, None)
@@ -77,10 +77,10 @@ def semi_orthogonal(is_tall: bool, direct: Direct) -> OrthogonalExplicit:
 
 
 def _polished(Q: Tensor) -> Tensor:
-    """The inverse's rounding grows with X, and both bounds need Q to be exact.
+    """Makes Q orthogonal to rounding, by two Newton–Schulz steps, each of which squares the error.
 
-    Each Newton–Schulz step squares the error. In exact arithmetic they do nothing, so they have no
-    gradient.
+    The inverse's rounding grows with X, and both bounds need Q to be exact. In exact arithmetic the
+    steps do nothing, so they have no gradient.
     """
     polished = first = impl.stop_gradient(Q)
     for _step in range(2):

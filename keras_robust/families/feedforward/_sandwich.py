@@ -21,7 +21,7 @@ from keras_robust.numerics._cayley import cayley_blocks, cayley_inverse, roundin
 from keras_robust.numerics._linalg import gram, ratio_to_norm, skew, times_inverse, trace
 
 _ROOT_2 = math.sqrt(2)
-_BY_HAND = "XY", "alpha", "d"  # What the conversion in NumPy takes.
+_BY_HAND = "XY", "alpha", "d"  # The conversion in NumPy takes these parameters.
 
 Direct = dict[str, Tensor]
 
@@ -45,7 +45,7 @@ class LBDNExplicit(NamedTuple):
 class Factors(NamedTuple):
     """One layer, before A and B are formed."""
 
-    Y: Tensor  # Divided by `scale`.
+    Y: Tensor  # The true Y is `scale` times this.
     scale: Tensor
     generator: Tensor  # X − Xᵀ + YᵀY
     M: Tensor
@@ -61,7 +61,7 @@ class Kernels(NamedTuple):
 
 
 class LBDNSpec(NamedTuple):
-    depth: int  # Layers with an activation.
+    depth: int  # It counts the layers that have an activation.
     gamma: float
     d_limit: float
 
@@ -158,10 +158,10 @@ def _pays(direct: Direct, suffix: str) -> bool:
     return pays(by_hand.work(given[0]), *given)
 
 
-def _small_ones(
+def _converted_in_numpy(
     limit: float, direct: Direct, suffixes: list[str], names: tuple
 ) -> dict[str, tuple]:
-    """The two matrices of each layer that it pays to convert by hand, from these parameters."""
+    """Returns, by suffix, the two matrices of each layer that is quicker to convert in NumPy."""
     small = [s for s in suffixes if _pays(direct, s)]
     given = [[direct[name + s] for name in names if name + s in direct] for s in small]
     layers = by_hand.Layers(limit, tuple(map(len, given)))
@@ -171,7 +171,7 @@ def _small_ones(
 
 def cayley_pairs(direct: Direct, suffixes: list[str]) -> list[tuple[Tensor, ...]]:
     """Each layer's Bᵀ and A."""
-    small, alone = _small_ones(0, direct, suffixes, _BY_HAND[:2]), by_hand.Layers(0, (2,))
+    small, alone = _converted_in_numpy(0, direct, suffixes, _BY_HAND[:2]), by_hand.Layers(0, (2,))
     return [
         small.get(s) or _plain_kernels(alone, direct["XY" + s], direct["alpha" + s])
         for s in suffixes
@@ -184,9 +184,9 @@ def sandwich_explicit(limit: float, direct: Direct) -> SandwichExplicit:
     return SandwichExplicit(A, impl.transpose(Bt), psi_of(direct.get("d"), limit), direct.get("b"))
 
 
-def _least_forms(limit: float, direct: Direct, suffixes: list[str]) -> list[Factors | Kernels]:
+def _quickest_forms(limit: float, direct: Direct, suffixes: list[str]) -> list[Factors | Kernels]:
     """Each layer, in the form that is quickest to reach."""
-    small = _small_ones(limit, direct, suffixes, _BY_HAND)
+    small = _converted_in_numpy(limit, direct, suffixes, _BY_HAND)
     return [
         Kernels(small[s] if "d" + s in direct else small[s][:1], direct.get("b" + s))
         if s in small
@@ -197,12 +197,12 @@ def _least_forms(limit: float, direct: Direct, suffixes: list[str]) -> list[Fact
 
 @impl.fuse
 def sandwich_factors(limit: float, direct: Direct) -> tuple[list[Factors | Kernels], float]:
-    return _least_forms(limit, direct, [""]), 1.0
+    return _quickest_forms(limit, direct, [""]), 1.0
 
 
 @impl.fuse
 def lbdn_factors(spec: LBDNSpec, direct: Direct) -> tuple[list[Factors | Kernels], Tensor]:
-    layers = _least_forms(spec.d_limit, direct, [f"_{k}" for k in range(spec.depth + 1)])
+    layers = _quickest_forms(spec.d_limit, direct, [f"_{k}" for k in range(spec.depth + 1)])
     return layers, root_gamma(direct, spec.gamma)
 
 

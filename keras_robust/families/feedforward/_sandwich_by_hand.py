@@ -6,10 +6,11 @@ Each `g_` is a gradient.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from keras_robust.backend import Tensor
 from keras_robust.dynamics import kernel
 from keras_robust.numerics._cayley import excess_rounding
 from keras_robust.numerics._linalg import LEAST_SQUARE
@@ -17,20 +18,23 @@ from keras_robust.numerics._linalg import LEAST_SQUARE
 
 class Layers(NamedTuple):
     d_limit: float
-    counts: tuple[int, ...]  # How many parameters each one has.
+    counts: tuple[int, ...]  # Each layer has this many parameters.
 
-    def split(self, given: Sequence[Any]) -> list[Sequence[Any]]:
+    def split(self, given: Sequence[Tensor]) -> list[Sequence[Tensor]]:
         """Each layer's parameters."""
         return [given[sum(self.counts[:k]) :][:count] for k, count in enumerate(self.counts)]
 
 
-def work(XY: Any) -> int:
+def work(XY: Tensor) -> int:
     """About how many multiplications one layer and its gradient take."""
     rows, n = XY.shape
     return (5 * rows + 4 * n) * n * n
 
 
-def one_layer(limit: float, XY: np.ndarray, alpha: np.ndarray, d: Any = None) -> tuple:
+def one_layer(
+    limit: float, XY: np.ndarray, alpha: np.ndarray, d: np.ndarray | None = None
+) -> tuple:
+    """Returns a layer's two kernels, and a map from their gradients to its parameters'."""
     n, algebra = XY.shape[1], kernel.algebra()
     X, Y, product = XY[:n], XY[n:], algebra.product
     square = product(Y.T, Y)
@@ -43,8 +47,8 @@ def one_layer(limit: float, XY: np.ndarray, alpha: np.ndarray, d: Any = None) ->
     Mt = M.T.copy()
     A = 2 * Mt
     algebra.add_to_diagonal(A, -1)
-    on_columns: Any = -2.0
-    on_rows: Any = 1.0
+    on_columns: np.ndarray | float = -2.0
+    on_rows: np.ndarray | float = 1.0
     if d is not None:
         psi = np.exp(np.minimum(np.maximum(d, -limit), limit))
         on_columns, on_rows = -2 * math.sqrt(2) / psi, math.sqrt(2) * psi[:, None]
@@ -72,7 +76,7 @@ def one_layer(limit: float, XY: np.ndarray, alpha: np.ndarray, d: Any = None) ->
 
 
 def convert(layers: Layers, *given: np.ndarray) -> tuple[tuple, Callable]:
-    """Several layers at once, since each call from the framework has its cost."""
+    """Converts several layers at once, since each call from the framework has its cost."""
     pairs, pulls = zip(*(one_layer(layers.d_limit, *x) for x in layers.split(given)), strict=True)
 
     def pull(*cotangents: np.ndarray) -> list:

@@ -5,14 +5,13 @@ The direct parameters, the conversion and the certificate are those of a discret
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from keras_robust.backend import Tensor, impl
 from keras_robust.certificates._result import Certificate
 from keras_robust.dynamics._schedule import Wiring
-from keras_robust.families.recurrent._family import Arrays, Beginning
+from keras_robust.families.recurrent._family import Arrays, StartOptions
 from keras_robust.families.recurrent._linear_system import LinearSystem
 from keras_robust.families.recurrent._peak import PeakFamily
 from keras_robust.families.recurrent._recurrent import Direct, RecurrentSpec
@@ -41,13 +40,13 @@ class ContinuousFamily(RENForm):
     def gain_norm(self) -> float:
         return float(self.norm)
 
-    def check(self, spec: RecurrentSpec, initialization: Any) -> None:
+    def check(self, spec: RecurrentSpec, initialization: str | LinearSystem) -> None:
         self._discrete.check(spec, initialization)
 
-    def start(self, spec: RecurrentSpec, beginning: Beginning) -> Arrays:
-        system, tau = beginning.initialization, self.stepping.time_scale
+    def start(self, spec: RecurrentSpec, options: StartOptions) -> Arrays:
+        system, tau = options.initialization, self.stepping.time_scale
         if not isinstance(system, LinearSystem):
-            return self._discrete.start(spec, beginning._replace(substeps=self.substeps))
+            return self._discrete.start(spec, options._replace(substeps=self.substeps))
         euler = dataclasses.replace(system, A=np.eye(spec.nx) + tau * system.A, B=tau * system.B)
         poles = np.linalg.eigvals(system.A)
         if max(abs(1 + tau * poles)) >= spec.rate:
@@ -61,7 +60,7 @@ class ContinuousFamily(RENForm):
                 f"Expected each pole p of `A` to have |1 + τp| < {spec.rate:.6g}, where τ is the "
                 f"longest step over `substeps`. {fix} Received: poles={poles}, τ={tau:.6g}"
             )
-        return self._discrete.start(spec, beginning._replace(initialization=euler))
+        return self._discrete.start(spec, options._replace(initialization=euler))
 
     def convert(self, spec: RecurrentSpec, direct: Direct) -> tuple[RENExplicit, Direct]:
         return self._discrete.convert(spec, direct)
@@ -87,7 +86,7 @@ class ContinuousFamily(RENForm):
         return self._discrete.stored_shapes(spec)
 
     def run(
-        self, spec: RecurrentSpec, activation: Callable, matrices: tuple, *sequences: Any
+        self, spec: RecurrentSpec, activation: Callable, matrices: tuple, *sequences: Tensor
     ) -> tuple[Tensor, Tensor]:
         (inputs, start, keep), period = sequences, self.substeps + 1
         u, theta = self.stepping.fractions(inputs)

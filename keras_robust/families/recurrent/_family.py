@@ -18,14 +18,14 @@ Arrays = dict[str, np.ndarray]
 _BY_NAME: dict[str, type["RecurrentFamily"]] = {}
 
 
-class Beginning(NamedTuple):
+class StartOptions(NamedTuple):
     """What a user asked the first weights to be."""
 
     initialization: str | LinearSystem
     zero_output: bool
     rng: np.random.Generator
     draw_bias: Callable[[tuple[int, ...]], np.ndarray] | None
-    substeps: int = 1  # How many of the model's steps one sample lasts.
+    substeps: int = 1  # One sample lasts this many of the model's steps.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +38,7 @@ class RecurrentFamily:
     name: ClassVar[str]  # Saved files hold it, so it must never change.
 
     def __init_subclass__(cls) -> None:
-        if "name" in vars(cls):  # A shared base has none.
+        if "name" in vars(cls):  # A shared base class has no name.
             _BY_NAME[cls.name] = cls
 
     @property
@@ -51,10 +51,10 @@ class RecurrentFamily:
         """The norm in which its guarantee bounds the gain."""
         return 2
 
-    def check(self, spec: RecurrentSpec, initialization: Any) -> None:
+    def check(self, spec: RecurrentSpec, initialization: str | LinearSystem) -> None:
         """Raises for options that it rules out. The number of inputs is not yet known."""
 
-    def start(self, spec: RecurrentSpec, beginning: Beginning) -> Arrays:
+    def start(self, spec: RecurrentSpec, options: StartOptions) -> Arrays:
         """The first direct parameters, other than bx, bv, by and the guarantee's own.
 
         They fix the variables' shapes, and their order, on which saved files depend.
@@ -81,18 +81,18 @@ class RecurrentFamily:
         raise NotImplementedError
 
     def matrices(self, spec: RecurrentSpec, direct: Direct) -> tuple[Tensor, ...]:
-        """`convert` and then `pack`, for which a family may have a shorter way."""
+        """Converts and then packs. A family may override this with a shorter way."""
         return self.pack(self.convert(spec, direct)[0])
 
     def neuron_layers(self, explicit: Any, /) -> list[tuple]:
-        """The way from (u, x) to w with nothing merged, as (kind, bias, *matrices) for each layer.
+        """Lists the layers from (u, x) to w, with nothing merged, each as (kind, bias, *matrices).
 
         The first has D12 and C1, and D11 too if it is triangular. Each later one has one matrix.
         """
         raise NotImplementedError
 
     def run(
-        self, spec: RecurrentSpec, activation: Callable, matrices: tuple, *sequences: Any
+        self, spec: RecurrentSpec, activation: Callable, matrices: tuple, *sequences: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The outputs and the last state, from the inputs, the first state and `keep`."""
         return _sequence.run(self.wiring(spec), activation, matrices, *sequences)
@@ -100,7 +100,7 @@ class RecurrentFamily:
     def run_direct(
         self, spec: RecurrentSpec, activation: Callable, direct: Direct, u: Tensor, start: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """`matrices` and then `run`, which a family may have as one step."""
+        """Converts and then runs. A family may override this to do both in one step."""
         return self.run(spec, activation, self.matrices(spec, direct), u, start, ())
 
     def stored_shapes(self, spec: RecurrentSpec) -> dict[str, tuple[int, ...]]:
@@ -125,7 +125,7 @@ def family_from_config(config: dict[str, Any]) -> RecurrentFamily:
 
 
 def family_of_format_1(hidden_units: list[int] | None) -> dict[str, Any]:
-    """The first release's served cells named no family. They had this key instead."""
+    """Returns the family of a served cell in format 1, which had only this key to tell it."""
     return (
         {"name": "ren"} if hidden_units is None else {"name": "r2dn", "hidden_units": hidden_units}
     )

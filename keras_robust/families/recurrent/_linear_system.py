@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from keras_robust import _arguments
 from keras_robust.families._supply import remainder
@@ -22,7 +23,9 @@ class LinearSystem:
     keep_coordinates: bool = False
 
     @classmethod
-    def checked(cls, A: Any, B: Any, C: Any, D: Any, keep_coordinates: Any) -> "LinearSystem":
+    def checked(
+        cls, A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike, keep_coordinates: bool
+    ) -> "LinearSystem":
         A, B, C, D = map(_arguments.matrix, "ABCD", (A, B, C, D))
         nx, nu, ny = len(A), B.shape[1], len(C)
         D = np.zeros((ny, nu)) if D.size == 1 and not D.any() else D
@@ -37,7 +40,7 @@ class LinearSystem:
 
     @classmethod
     def of(
-        cls, system: Any, keep_coordinates: Any = False, continuous: bool = False
+        cls, system: Any, keep_coordinates: bool = False, continuous: bool = False
     ) -> "LinearSystem":
         """Reads `(A, B, C, D)`, or a python-control or SciPy system in the right kind of time."""
         if isinstance(system, list | tuple) and len(system) == 4:

@@ -10,9 +10,9 @@ where N's rows (for ℓ1, its columns) have absolute sums of at most 1, and μ a
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_robust import _arguments
 from keras_robust.backend import Tensor, impl
@@ -20,7 +20,8 @@ from keras_robust.certificates._peak import peak_certificate
 from keras_robust.certificates._result import Certificate
 from keras_robust.families._gain import root_gamma
 from keras_robust.families._guarantees import Lipschitz
-from keras_robust.families.recurrent._family import Arrays, Beginning
+from keras_robust.families.recurrent._family import Arrays, StartOptions
+from keras_robust.families.recurrent._linear_system import LinearSystem
 from keras_robust.families.recurrent._recurrent import Direct, RecurrentSpec, shapes
 from keras_robust.families.recurrent._ren import RENExplicit, RENForm
 from keras_robust.numerics._linalg import machine_epsilon
@@ -34,7 +35,7 @@ def _convert(static: tuple[RecurrentSpec, str], direct: Direct) -> tuple[RENExpl
     nu, nx, nv, ny = spec[:4]
     inner, rows = nx + nv, 0 if spec.output_is_state else ny
 
-    def constant(array: Any) -> Tensor:
+    def constant(array: ArrayLike) -> Tensor:
         return impl.constant(array, spec.dtype)
 
     sizes = {"leak": nx, "eta": nx, "xi": nv, "bx": nx, "bv": nv, "by": ny}
@@ -56,7 +57,8 @@ def _convert(static: tuple[RecurrentSpec, str], direct: Direct) -> tuple[RENExpl
     columns = np.concatenate([np.full(nx, spec.rate), np.ones(nv + nu)])
     N = N * constant((1 - (inner + 16) * machine_epsilon(spec.dtype)) * columns)
 
-    # From φ to w. This is done before η and ξ are applied, where I + N22 is well conditioned.
+    # This changes variables from φ to w. It comes before η and ξ, while I + N22 is well
+    # conditioned.
     to_x, to_v, to_y = impl.split(
         N * constant(np.r_[np.ones(nx), np.full(nv, 2), np.ones(nu)]), (nx, nv, rows), 0
     )
@@ -80,13 +82,13 @@ def _convert(static: tuple[RecurrentSpec, str], direct: Direct) -> tuple[RENExpl
 class PeakFamily(RENForm):
     name = "peak"
 
-    norm: str = "inf"  # Or "1". JSON has no infinity.
+    norm: str = "inf"  # It is "inf" or "1", as text because JSON has no infinity.
 
     @property
     def gain_norm(self) -> float:
         return float(self.norm)
 
-    def check(self, spec: RecurrentSpec, initialization: Any) -> None:
+    def check(self, spec: RecurrentSpec, initialization: str | LinearSystem) -> None:
         because = f"with `norm={self.norm}`"
         if not isinstance(spec.guarantee, Lipschitz | None):
             raise _arguments.refuse(
@@ -97,13 +99,13 @@ class PeakFamily(RENForm):
         if not isinstance(initialization, str):
             raise _arguments.refuse("norm", float(self.norm), "2, to start from a linear system")
 
-    def start(self, spec: RecurrentSpec, beginning: Beginning) -> Arrays:
+    def start(self, spec: RecurrentSpec, options: StartOptions) -> Arrays:
         nu, nx, nv, ny = spec[:4]
         shape = nx + nv + (0 if spec.output_is_state else ny), nx + nv + nu
-        W = beginning.rng.normal(size=shape) / math.sqrt(max(nx + nv, 1))
-        W[nx + nv :] *= not beginning.zero_output
-        is_random = beginning.initialization == "random"
-        leak = np.full(nx, 0.9) if is_random else np.geomspace(0.02, 0.5, nx) / beginning.substeps
+        W = options.rng.normal(size=shape) / math.sqrt(max(nx + nv, 1))
+        W[nx + nv :] *= not options.zero_output
+        is_random = options.initialization == "random"
+        leak = np.full(nx, 0.9) if is_random else np.geomspace(0.02, 0.5, nx) / options.substeps
         return {"W": W, "leak": np.log(leak / (1 - leak)), "eta": np.zeros(nx), "xi": np.zeros(nv)}
 
     def convert(self, spec: RecurrentSpec, direct: Direct) -> tuple[RENExplicit, Direct]:
@@ -116,7 +118,7 @@ class PeakFamily(RENForm):
         )
 
     def sector_form(self, explicit: RENExplicit, proof: Arrays) -> tuple:
-        """This family's own metric is not quadratic, so the identity stands in for it."""
+        """Returns the identity as the metric, since this family's own metric is not quadratic."""
         return explicit, np.eye(len(explicit.A)), np.ones(len(explicit.D11))
 
     def stored_shapes(self, spec: RecurrentSpec) -> dict[str, tuple[int, ...]]:

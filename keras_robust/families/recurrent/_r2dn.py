@@ -26,7 +26,7 @@ from keras_robust.families._gain import root_gamma
 from keras_robust.families._guarantees import Lipschitz
 from keras_robust.families.feedforward import _sandwich as sandwich
 from keras_robust.families.feedforward._sandwich import LBDNSpec, lbdn_explicit
-from keras_robust.families.recurrent._family import Arrays, Beginning, RecurrentFamily
+from keras_robust.families.recurrent._family import Arrays, RecurrentFamily, StartOptions
 from keras_robust.families.recurrent._recurrent import (
     Direct,
     RecurrentSpec,
@@ -35,7 +35,7 @@ from keras_robust.families.recurrent._recurrent import (
     state_equation,
     with_constants,
 )
-from keras_robust.families.recurrent._starting_points import Start
+from keras_robust.families.recurrent._starting_points import StartingPoint
 from keras_robust.numerics._contraction import contraction, free_matrices
 from keras_robust.numerics._linalg import (
     dtype_name,
@@ -111,8 +111,8 @@ def _convert(specs: tuple[RecurrentSpec, LBDNSpec], direct: Direct) -> tuple[R2D
     return explicit, {"E": E, "H33": H22} | {k: d for k, d in direct.items() if k.startswith("d_")}
 
 
-def _start(spec: RecurrentSpec, beginning: Beginning) -> Arrays:
-    start = Start(spec, beginning)
+def _start(spec: RecurrentSpec, options: StartOptions) -> Arrays:
+    start = StartingPoint(spec, options)
     gamma = spec.guarantee.gamma if isinstance(spec.guarantee, Lipschitz) else None
     if gamma is not None or not spec.feedthrough:
         start.require_no_feedthrough("this R2DN has no feedthrough")
@@ -140,7 +140,8 @@ def _start(spec: RecurrentSpec, beginning: Beginning) -> Arrays:
 
     direct = {"X": X} | start.select("Y1", "B1", "B2", "C1", "C2")
     if gamma is None:
-        return direct | start.select("D12", "D21", *["D22"] * spec.feedthrough)
+        direct |= start.select("D12", "D21")
+        return direct | start.select("D22") if spec.feedthrough else direct
     for name in ("12", "21"):
         free = free_matrices(start.p["D" + name] / (NORM_LIMIT * math.sqrt(gamma)), spec.epsilon)
         direct |= dict(zip((f"X{name}", f"Y{name}", f"Z{name}"), free, strict=True))
@@ -171,13 +172,13 @@ class R2DNFamily(RecurrentFamily):
 
     hidden_units: tuple[int, ...]
 
-    def start(self, spec: RecurrentSpec, beginning: Beginning) -> Arrays:
+    def start(self, spec: RecurrentSpec, options: StartOptions) -> Arrays:
         def glorot_normal(shape: tuple[int, int]) -> np.ndarray:
-            return beginning.rng.normal(size=shape) * math.sqrt(2 / sum(shape))
+            return options.rng.normal(size=shape) * math.sqrt(2 / sum(shape))
 
         widths = [spec.nv, *self.hidden_units, spec.nv]
-        network = sandwich.start_lbdn(widths, glorot_normal, beginning.draw_bias, zero_output=False)
-        return _start(spec, beginning) | network
+        network = sandwich.start_lbdn(widths, glorot_normal, options.draw_bias, zero_output=False)
+        return _start(spec, options) | network
 
     def convert(self, spec: RecurrentSpec, direct: Direct) -> tuple[R2DNExplicit, Direct]:
         network = LBDNSpec(len(self.hidden_units), 1.0, sandwich.d_limit(spec.dtype))

@@ -5,7 +5,7 @@ x⁺ = A x  + B1 w  + B2 u  + bx
 y  = C2 x + D21 w + D22 u + by
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,8 @@ Direct = dict[str, Tensor]
 
 
 class RecurrentSpec(NamedTuple):
+    """A recurrent model's sizes and claims: nu inputs, nx states, nv neurons and ny outputs."""
+
     nu: int
     nx: int
     nv: int
@@ -32,7 +34,7 @@ class RecurrentSpec(NamedTuple):
     rate: float
     dtype: str
     output_is_state: bool
-    epsilon: float = 0.0  # These two matter only to a conversion.
+    epsilon: float = 0.0  # This and `feedthrough` matter only to a conversion.
     feedthrough: bool = True
 
     @property
@@ -75,7 +77,7 @@ def with_constants(
     return {name: impl.constant(value, spec.dtype) for name, value in constants.items()} | direct
 
 
-def state_margin(spec: RecurrentSpec, size: int, root_condition: Any) -> Any:
+def state_margin(spec: RecurrentSpec, size: int, root_condition: Tensor | float) -> Tensor | float:
     """The relative increase of H's diagonal that outweighs the rounding of H, A, B1 and B2."""
     return rounding_margin(spec.dtype, size) + machine_epsilon(spec.dtype) * root_condition
 
@@ -88,7 +90,7 @@ def beyond_epsilon(spec: RecurrentSpec, margin: Tensor) -> Tensor:
 def state_equation(
     spec: RecurrentSpec, size: int, H11: Tensor, H33: Tensor, Y1: Tensor, right: list[Tensor]
 ) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
-    """E = (H11 + H33/ᾱ² + Y1 − Y1ᵀ)/2 and E⁻¹ times each of `right`, from a Gram matrix's blocks.
+    """Forms E = (H11 + H33/ᾱ² + Y1 − Y1ᵀ)/2, and multiplies each of `right` by its inverse.
 
     It first adds ε and a margin to both diagonals. Adding to H keeps every guarantee, and with the
     margin the certificate holds for the rounded matrices, not only in exact arithmetic. Rounding

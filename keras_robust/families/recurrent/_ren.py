@@ -22,7 +22,7 @@ from keras_robust.dynamics._schedule import Kind, Wiring
 from keras_robust.dynamics.kernel import pays
 from keras_robust.families._supply import remainder
 from keras_robust.families.recurrent import _ren_by_hand as by_hand
-from keras_robust.families.recurrent._family import Arrays, Beginning, RecurrentFamily
+from keras_robust.families.recurrent._family import Arrays, RecurrentFamily, StartOptions
 from keras_robust.families.recurrent._recurrent import (
     Direct,
     RecurrentSpec,
@@ -33,7 +33,7 @@ from keras_robust.families.recurrent._recurrent import (
     with_constants,
 )
 from keras_robust.families.recurrent._ren_by_hand import Layout, Parts
-from keras_robust.families.recurrent._starting_points import Start
+from keras_robust.families.recurrent._starting_points import StartingPoint
 from keras_robust.numerics._linalg import gram, psd_root, ratio_to_norm, trace
 
 
@@ -142,12 +142,12 @@ def _for_numpy(spec: RecurrentSpec, direct: Direct, *others: Tensor) -> tuple | 
     return Layout(spec, tuple(given)), *given.values()
 
 
-def _start(spec: RecurrentSpec, beginning: Beginning, polar: bool) -> Arrays:
-    start = Start(spec, beginning)
+def _start(spec: RecurrentSpec, options: StartOptions, polar: bool) -> Arrays:
+    start = StartingPoint(spec, options)
     nx, nv, guarantee = spec.nx, spec.nv, spec.guarantee
     if not spec.feedthrough:
         start.require_no_feedthrough("`feedthrough` is False")
-    elif guarantee is not None and not beginning.zero_output and not start.is_given:
+    elif guarantee is not None and not options.zero_output and not start.is_given:
         start.p["D22"] = guarantee._small_feedthrough(spec.nu, spec.ny)
 
     def term(p: Arrays) -> np.ndarray:
@@ -205,8 +205,8 @@ class RENForm(RecurrentFamily):
 class RENFamily(RENForm):
     name = "ren"
 
-    def start(self, spec: RecurrentSpec, beginning: Beginning) -> Arrays:
-        return _start(spec, beginning, self.polar)
+    def start(self, spec: RecurrentSpec, options: StartOptions) -> Arrays:
+        return _start(spec, options, self.polar)
 
     def convert(self, spec: RecurrentSpec, direct: Direct) -> tuple[RENExplicit, Direct]:
         if given := _for_numpy(spec, direct):

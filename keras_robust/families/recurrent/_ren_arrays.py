@@ -25,7 +25,7 @@ class ProvenREN(NamedTuple):
     G: np.ndarray
     P: np.ndarray
     Lambda: np.ndarray
-    squared_gain: float | None = None  # If they prove one, for the supply −|Δy|² + this × |Δu|².
+    squared_gain: float | None = None  # If it is given, the supply is −|Δy|² + this × |Δu|².
 
     @property
     def gain(self) -> float:
@@ -79,7 +79,7 @@ def unconvert(model: ProvenREN, supply: Matrices | None) -> tuple[Arrays, np.nda
 
 
 def root(gram: np.ndarray) -> np.ndarray:
-    """X with XᵀX = `gram`. It is as accurate for small diagonal entries as for large ones."""
+    """Returns X with XᵀX = `gram`. Small diagonal entries are as accurate as large ones."""
     scale = np.sqrt(np.maximum(np.diag(gram), 1e-300))
     return psd_root(gram / np.outer(scale, scale)) * scale
 

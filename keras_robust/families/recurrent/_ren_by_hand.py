@@ -6,10 +6,11 @@ Each `g_` is a gradient.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from keras_robust.backend import Tensor
 from keras_robust.dynamics import _sequence, kernel
 from keras_robust.families.recurrent._recurrent import RecurrentSpec, state_margin
 from keras_robust.numerics._linalg import LEAST_SQUARE, rounding_margin
@@ -18,23 +19,23 @@ from keras_robust.numerics._linalg import LEAST_SQUARE, rounding_margin
 class Parts(NamedTuple):
     """The direct parameters, once any guarantee has given D22 and its part of H."""
 
-    X: Any
-    Y1: Any
-    B2: Any
-    D12: Any
-    C2: Any
-    D21: Any
-    D22: Any
-    bx: Any
-    bv: Any
-    by: Any
-    rho: Any = None
-    F: Any = None  # The guarantee adds FᵀF to H.
+    X: Tensor
+    Y1: Tensor
+    B2: Tensor
+    D12: Tensor
+    C2: Tensor
+    D21: Tensor
+    D22: Tensor
+    bx: Tensor
+    bv: Tensor
+    by: Tensor
+    rho: Tensor = None
+    F: Tensor = None  # The guarantee adds FᵀF to H.
 
 
 class Layout(NamedTuple):
     spec: RecurrentSpec
-    names: tuple[str, ...]  # The parts that are given.
+    names: tuple[str, ...]  # These name the parts that are given, in order.
 
     def parts(self, given: tuple) -> Parts:
         return Parts(**dict(zip(self.names, given, strict=False)))
@@ -76,7 +77,7 @@ def convert(layout: Layout, *given: np.ndarray) -> tuple[tuple, Callable]:
     algebra.add_to_diagonal(H33, raised)
     inverse, right = algebra.inverse(E), np.concatenate([p.B2, H[known:, :known]], 1)
     state = product(inverse, right)
-    for _ in range(2):  # As in `refined_solve`.
+    for _ in range(2):  # This is the refinement of `refined_solve`.
         state += product(inverse, right - product(E, state))
 
     H21, H22, below = H[nx:known, :nx], H[nx:known, nx:known], _below_diagonal(spec.nv, H.dtype)
@@ -88,7 +89,7 @@ def convert(layout: Layout, *given: np.ndarray) -> tuple[tuple, Callable]:
     matrices = [np.concatenate([bias[:, None], *blocks], 1) for bias, *blocks in rows]
 
     def pull(g_y: np.ndarray, g_x: np.ndarray, g_v: np.ndarray, *_: np.ndarray) -> list:
-        """The proof and the margins have no gradient."""
+        """Maps the matrices' gradients to the parts'. The proof and the margins have none."""
         g_right, g_rows = product(inverse.T, g_x[:, 1:]), g_v[:, 1:] * scale
         g_E, g_H = product(g_right, state.T) / -2, np.zeros(square.shape, square.dtype)
         g_H[:nx, :nx], g_H[known:, known:] = g_E, g_E / spec.rate**2

@@ -10,17 +10,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from keras_robust.families.recurrent._family import Arrays, Beginning
+from keras_robust.families.recurrent._family import Arrays, StartOptions
 from keras_robust.families.recurrent._linear_system import LinearSystem, with_metric
 from keras_robust.families.recurrent._recurrent import RecurrentSpec, shapes, state_margin
 from keras_robust.numerics._linalg import is_definite
 
 
-class Start:
+class StartingPoint:
     """The matrices chosen so far, and the state blocks of H that they call for."""
 
-    def __init__(self, spec: RecurrentSpec, beginning: Beginning) -> None:
-        initialization, zero_output, rng, _, substeps = beginning
+    def __init__(self, spec: RecurrentSpec, options: StartOptions) -> None:
+        initialization, zero_output, rng, _, substeps = options
         self.spec, self.rng, self.is_random = spec, rng, initialization == "random"
         self.is_given = isinstance(initialization, LinearSystem)
         self.keeps_coordinates = getattr(initialization, "keep_coordinates", False)
@@ -35,7 +35,8 @@ class Start:
             self.p |= {name: np.zeros(size[name]) for name in ("B1", "D21")}
             self.adjustable = ["C1", "D12"]
         else:
-            # Time constants from 200 steps down to 20. Each state has unit variance under noise.
+            # The time constants run from 200 steps down to 20. Each state has unit variance under
+            # noise.
             A, E = np.diag(rate * (1 - np.geomspace(0.005, 0.05, nx) / substeps)), np.eye(nx)
             if not self.is_random:
                 self.p["B2"] *= np.sqrt(1 - np.diag(A) ** 2)[:, None]
@@ -57,7 +58,7 @@ class Start:
         # The adjustable matrices may take half of the room that the fixed ones leave.
         without = self.p | {name: 0 * self.p[name] for name in names}
         floor = term(without)
-        # First one by one, so that none shrinks for another's sake, and then together.
+        # They shrink first one by one, so that none does for another's sake, and then together.
         for group in [*([name] for name in names), names]:
             for _ in range(60):
                 used = term(without | {name: self.p[name] for name in group}) - floor

@@ -18,8 +18,8 @@ ROUNDING = 1e-6
 
 
 class Stepping(NamedTuple):
-    longest: float  # mτ
-    is_variable: bool  # Whether dt is the input's last feature. If not, it is `longest`.
+    longest: float  # The longest step is mτ.
+    is_variable: bool  # If so, dt is the input's last feature. Otherwise dt is `longest`.
     substeps: int
 
     @property

@@ -5,27 +5,28 @@
 The innovation e does not depend on u, so Q is in no loop, and any contracting Q keeps it stable.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from keras_robust import _arguments
 from keras_robust.certificates._linear import gain_bound, spectral_radius
 from keras_robust.families.recurrent._linear_system import LinearSystem
 
 _MARGINAL = 1 - 1e-7  # A pole from here on counts as unstable.
-SMALL_GAIN = 0.99  # The largest gain allowed round the loop with the model's error.
+SMALL_GAIN = 0.99  # The gain round the loop with the model's error may be at most this.
 
 
 class Design(NamedTuple):
     """The plant's A, B and C, the state feedback K and the observer's gain L."""
 
-    A: Any
-    B: Any
-    C: Any
-    K: Any
-    L: Any
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    K: np.ndarray
+    L: np.ndarray
 
 
 def _regulator(A: np.ndarray, B: np.ndarray, lacking: str) -> np.ndarray:
@@ -43,7 +44,9 @@ def _regulator(A: np.ndarray, B: np.ndarray, lacking: str) -> np.ndarray:
     return np.linalg.solve(np.eye(B.shape[1]) + B.T @ P @ B, B.T @ P @ A)
 
 
-def design(plant: LinearSystem, state_feedback: Any, observer_gain: Any) -> Design:
+def design(
+    plant: LinearSystem, state_feedback: ArrayLike | None, observer_gain: ArrayLike | None
+) -> Design:
     A, B, C = plant.A, plant.B, plant.C
     if plant.D.any():
         raise ValueError(

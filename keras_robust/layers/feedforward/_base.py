@@ -6,6 +6,7 @@ from typing import Any
 
 import keras
 import numpy as np
+from keras.layers import Layer
 
 from keras_robust import _arguments
 from keras_robust.backend import Tensor, impl
@@ -15,13 +16,13 @@ from keras_robust.layers._drawing import draw
 from keras_robust.numerics._activations import builtin_name, get_activation
 
 
-def optional_activation(identifier: Any) -> Callable | None:
-    """As in `Dense`, `None` and "linear" both mean a linear layer."""
+def optional_activation(identifier: str | Callable | None) -> Callable | None:
+    """Checks an activation. As in `Dense`, `None` and "linear" both mean a linear layer."""
     activation = get_activation(identifier)
     return None if builtin_name(activation) == "linear" else activation
 
 
-def holding(layer: Any, input_shape: tuple, *weights: np.ndarray | None) -> keras.layers.Layer:
+def holding(layer: Layer, input_shape: tuple, *weights: np.ndarray | None) -> keras.layers.Layer:
     """Builds a stock layer with these weights. Training them would void the bound."""
     layer.build(input_shape)
     layer.set_weights([w.astype(layer.variable_dtype) for w in weights if w is not None])
@@ -36,8 +37,8 @@ class FeedforwardLayer(RobustLayer):
         self,
         activation: Callable | None,
         use_bias: bool,
-        kernel_initializer: Any,
-        bias_initializer: Any,
+        kernel_initializer: str | Callable,
+        bias_initializer: str | Callable,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -62,7 +63,7 @@ class FeedforwardLayer(RobustLayer):
         return shape
 
     def _last_size(self, input_shape: tuple) -> int:
-        """The number of features of a layer that acts on the last axis, which is fixed from now."""
+        """Returns the size of the last axis, and requires that of every later input."""
         if len(input_shape) < 2 or not input_shape[-1]:
             expected = "of rank 2 or more, with a known last size"
             raise _arguments.refuse("input_shape", input_shape, expected)

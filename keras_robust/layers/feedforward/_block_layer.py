@@ -5,6 +5,7 @@ from typing import Any
 
 import keras
 import numpy as np
+from keras import KerasTensor
 
 from keras_robust import _arguments
 from keras_robust.backend import Tensor, impl
@@ -70,12 +71,12 @@ class BlockLayer(FeedforwardLayer):
         return impl.cast(self._forward(inputs, self._kernels()), self.compute_dtype)
 
     def _invert(
-        self, y: Any, explicit: Any, tolerance: float | None, max_iterations: int | None
+        self, y: Tensor, explicit: Any, tolerance: float | None, max_iterations: int | None
     ) -> Tensor:
         tolerance = None if tolerance is None else _arguments.positive("tolerance", tolerance)
-        limit = (
-            None if max_iterations is None else _arguments.integer("max_iterations", max_iterations)
-        )
+        limit = None
+        if max_iterations is not None:
+            limit = _arguments.integer("max_iterations", max_iterations)
         y = y if keras.ops.is_tensor(y) else impl.constant(np.asarray(y), self._conversion_dtype)
         if len(y.shape) < 2 or y.shape[-1] != self._features:
             raise _arguments.refuse("y.shape", tuple(y.shape), f"(batch, ..., {self._features})")
@@ -104,7 +105,7 @@ class BlockLayer(FeedforwardLayer):
     def _sample_shape(self, shape: tuple) -> tuple | None:
         return self.compute_output_shape(shape) if shape and shape[-1] == self._features else None
 
-    def _finish_served(self, h: Any) -> Any:
+    def _finish_served(self, h: KerasTensor) -> KerasTensor:
         return h
 
     def _serving_layers(self) -> list[keras.layers.Layer]:
@@ -122,7 +123,7 @@ class BlockLayer(FeedforwardLayer):
 
 class InvertibleLayer(BlockLayer):
     def inverse(
-        self, y: Any, tolerance: float | None = None, max_iterations: int | None = None
+        self, y: Tensor, tolerance: float | None = None, max_iterations: int | None = None
     ) -> Tensor:
         """Returns the x with `layer(x) = y`, for a batch. It is differentiable, and compiles.
 

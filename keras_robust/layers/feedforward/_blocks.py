@@ -1,10 +1,11 @@
 """The two kinds of block in an invertible layer. Each ties a conversion to its use and check."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import keras
 import numpy as np
+from keras import KerasTensor
 
 from keras_robust.backend import Tensor, impl
 from keras_robust.certificates._monotone import monotone_gains, orthogonal_gains
@@ -18,7 +19,7 @@ from keras_robust.numerics._activations import as_function, builtin_name
 _SPLITS_FROM = 8
 
 
-def _dense(h: Any, matrix: np.ndarray, bias: np.ndarray | None = None) -> Any:
+def _dense(h: KerasTensor, matrix: np.ndarray, bias: np.ndarray | None = None) -> KerasTensor:
     layer = keras.layers.Dense(
         len(matrix), use_bias=bias is not None, kernel_initializer="zeros", dtype=h.dtype
     )
@@ -26,7 +27,7 @@ def _dense(h: Any, matrix: np.ndarray, bias: np.ndarray | None = None) -> Any:
 
 
 class Orthogonal(NamedTuple):
-    units: int | None = None  # By default, as many as it has inputs.
+    units: int | None = None  # By default it has as many units as inputs.
 
     def start(self, size: int, kernel: Callable, bias: Callable | None) -> dict[str, np.ndarray]:
         return family.start_orthogonal(size, self.units or size, kernel, bias)
@@ -40,13 +41,13 @@ class Orthogonal(NamedTuple):
         y = impl.times_transpose(x, m.Q)
         return y if m.b is None else y + m.b
 
-    def invert(self, m: family.OrthogonalExplicit, y: Tensor, *limits: Any) -> Tensor:
+    def invert(self, m: family.OrthogonalExplicit, y: Tensor, *limits: float | None) -> Tensor:
         return impl.matmul(y if m.b is None else y - m.b, m.Q)
 
     def gains(self, m: family.OrthogonalExplicit) -> tuple[float, float]:
         return orthogonal_gains(m.Q)
 
-    def in_stock_layers(self, m: family.OrthogonalExplicit, x: Any) -> Any:
+    def in_stock_layers(self, m: family.OrthogonalExplicit, x: KerasTensor) -> KerasTensor:
         return _dense(x, m.Q, m.b)
 
 
@@ -89,7 +90,7 @@ class Monotone(NamedTuple):
     def gains(self, m: family.MonotoneExplicit) -> tuple[float, float]:
         return monotone_gains(m, *self.spec)
 
-    def in_stock_layers(self, m: family.MonotoneExplicit, x: Any) -> Any:
+    def in_stock_layers(self, m: family.MonotoneExplicit, x: KerasTensor) -> KerasTensor:
         layers, edges, options = keras.layers, np.cumsum([0, *self.spec.widths]), {"dtype": x.dtype}
         terms, z = [layers.Rescaling(self.spec.lower, **options)(x)], None
         for k, own in enumerate(map(slice, edges, edges[1:])):

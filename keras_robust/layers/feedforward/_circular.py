@@ -1,7 +1,7 @@
 """What a sandwich convolution does with circular padding. A 1-D signal is an image of width 1."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import keras
 import numpy as np
@@ -16,13 +16,16 @@ from keras_robust.layers.feedforward._stock_chain import StockChain
 from keras_robust.numerics._activations import as_function
 from keras_robust.numerics._linalg import rounded, to_float64
 
+if TYPE_CHECKING:
+    from keras_robust.layers.feedforward._convolution import _SandwichConv
+
 
 class Circular:
     """The circular scheme. Its methods take the layer, and images with their channels last."""
 
     needs_size = True
 
-    def output_size(self, layer: Any, size: tuple) -> tuple:
+    def output_size(self, layer: "_SandwichConv", size: tuple) -> tuple:
         if any(n % stride for n, stride in zip(size, layer.strides, strict=True)):
             expected = f"a divisor of the input's size, {size}; pad or crop the input"
             raise _arguments.refuse("strides", layer.strides, expected)
@@ -31,16 +34,18 @@ class Circular:
             raise _arguments.refuse("kernel_size", layer.kernel_size, expected)
         return tuple(n // stride for n, stride in zip(size, layer.strides, strict=True))
 
-    def _spec(self, layer: Any) -> convolution.ConvolutionSpec:
+    def _spec(self, layer: "_SandwichConv") -> convolution.ConvolutionSpec:
         size, strides = (*layer._size, 1), (*layer.strides, 1)
         limit = sandwich.d_limit(layer.compute_dtype)
         return convolution.ConvolutionSpec((size[0], size[1]), (strides[0], strides[1]), limit)
 
-    def start(self, layer: Any) -> dict[str, np.ndarray]:
+    def start(self, layer: "_SandwichConv") -> dict[str, np.ndarray]:
         rows = layer.filters + layer._channels * math.prod(layer.strides)
         return layer._start_sandwich((*layer.kernel_size, rows, layer.filters))
 
-    def convert(self, layer: Any, direct: dict[str, Tensor]) -> sandwich.SandwichExplicit:
+    def convert(
+        self, layer: "_SandwichConv", direct: dict[str, Tensor]
+    ) -> sandwich.SandwichExplicit:
         return convolution.explicit(self._spec(layer), direct)
 
     def to_kernels(self, explicit: sandwich.SandwichExplicit) -> tuple:
@@ -48,17 +53,17 @@ class Circular:
         kernels = sandwich.row_kernels(explicit.A, explicit.B, convolution.paired(explicit.psi))
         return kernels, explicit.b
 
-    def apply(self, layer: Any, images: Tensor) -> Tensor:
+    def apply(self, layer: "_SandwichConv", images: Tensor) -> Tensor:
         activation = None if layer.activation is None else as_function(layer.activation)
         outputs = convolution.apply((self._spec(layer), activation), *layer._kernels(), images)
         return impl.reshape(outputs, (-1, *layer._size, layer.filters))
 
-    def certificate(self, layer: Any, dtype: str | None) -> Certificate:
+    def certificate(self, layer: "_SandwichConv", dtype: str | None) -> Certificate:
         kernels = rounded(to_float64(layer._kernels()[0]), dtype)
         scales = [np.tile(psi, 2) for psi in layer._scales(layer.compute_dtype)]
         return feedforward_certificate(kernels, scales, 1.0, layer._coarser(dtype))
 
-    def serving_layers(self, layer: Any) -> list[keras.layers.Layer]:
+    def serving_layers(self, layer: "_SandwichConv") -> list[keras.layers.Layer]:
         kernels, bias = to_float64(layer._kernels())
         spec = self._spec(layer)
         (height, width), (down, across) = spec.size, spec.strides

@@ -27,8 +27,8 @@ class _SandwichConv(FeedforwardLayer):
         activation: str | Callable | None = None,
         data_format: str | None = None,
         use_bias: bool = True,
-        kernel_initializer: Any = "glorot_normal",
-        bias_initializer: Any = "zeros",
+        kernel_initializer: str | Callable = "glorot_normal",
+        bias_initializer: str | Callable = "zeros",
         padding: str = "circular",
         dilation_rate: int | Sequence[int] = 1,
         **kwargs: Any,
@@ -39,7 +39,9 @@ class _SandwichConv(FeedforwardLayer):
         self.kernel_size = _arguments.sizes("kernel_size", kernel_size, self._rank)
         self.strides = _arguments.sizes("strides", strides, self._rank)
         self.data_format = _arguments.data_format(data_format)
-        paddings = ("circular", "same", "valid", "causal")[: 5 - self._rank]
+        paddings: tuple[str, ...] = ("circular", "same", "valid")
+        if self._rank == 1:
+            paddings += ("causal",)
         self.padding = padding.lower() if isinstance(padding, str) else padding
         if self.padding not in paddings:
             raise _arguments.refuse("padding", padding, f"one of {paddings}")
@@ -55,7 +57,7 @@ class _SandwichConv(FeedforwardLayer):
     def _channels_first(self) -> bool:
         return self.data_format == "channels_first"
 
-    def _batch_shape(self, size: tuple, channels: Any, batch: Any = None) -> tuple:
+    def _batch_shape(self, size: tuple, channels: int | None, batch: int | None = None) -> tuple:
         return (batch, channels, *size) if self._channels_first else (batch, *size, channels)
 
     def _size_of(self, shape: tuple) -> tuple:
@@ -67,7 +69,8 @@ class _SandwichConv(FeedforwardLayer):
         channels = shape[1 if self._channels_first else -1] if len(shape) > 1 else None
         if len(shape) != self._rank + 2 or not channels or (needs_size and not all(shape[1:])):
             expected = f"of rank {self._rank + 2}, with a known channel count"
-            expected += ", and a known spatial size: the padding is circular" * needs_size
+            if needs_size:
+                expected += ", and a known spatial size: the padding is circular"
             raise _arguments.refuse("input_shape", shape, expected)
         size = self._scheme.output_size(self, self._size_of(shape[1:]))
         if 0 in size:

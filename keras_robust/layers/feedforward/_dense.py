@@ -124,8 +124,8 @@ class SandwichDense(_DenseLayer):
         units: int,
         activation: str | Callable | None = None,
         use_bias: bool = True,
-        kernel_initializer: Any = "glorot_normal",
-        bias_initializer: Any = "zeros",
+        kernel_initializer: str | Callable = "glorot_normal",
+        bias_initializer: str | Callable = "zeros",
         **kwargs: Any,
     ) -> None:
         checked = optional_activation(activation)
@@ -182,8 +182,8 @@ class LBDNLayer(_DenseLayer):
         trainable_gamma: bool = False,
         zero_output: bool = False,
         use_bias: bool = True,
-        kernel_initializer: Any = "glorot_normal",
-        bias_initializer: Any = "zeros",
+        kernel_initializer: str | Callable = "glorot_normal",
+        bias_initializer: str | Callable = "zeros",
         **kwargs: Any,
     ) -> None:
         checked = get_activation(activation)

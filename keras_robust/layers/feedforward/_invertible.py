@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import keras
 import numpy as np
+from keras import KerasTensor
 
 from keras_robust import _arguments
 from keras_robust.backend import Tensor, impl
@@ -45,8 +46,8 @@ class OrthogonalDense(InvertibleLayer):
     def __init__(
         self,
         use_bias: bool = True,
-        kernel_initializer: Any = "glorot_normal",
-        bias_initializer: Any = "zeros",
+        kernel_initializer: str | Callable = "glorot_normal",
+        bias_initializer: str | Callable = "zeros",
         units: int | None = None,
         **kwargs: Any,
     ) -> None:
@@ -92,8 +93,8 @@ class _BoundedLayer(BlockLayer):
         upper: float,
         activation: str | Callable = "relu",
         use_bias: bool = True,
-        kernel_initializer: Any = "glorot_normal",
-        bias_initializer: Any = "zeros",
+        kernel_initializer: str | Callable = "glorot_normal",
+        bias_initializer: str | Callable = "zeros",
         **kwargs: Any,
     ) -> None:
         super().__init__(
@@ -158,8 +159,8 @@ class _DeepLayer(_BoundedLayer):
         depth: int = 2,
         activation: str | Callable = "relu",
         use_bias: bool = True,
-        kernel_initializer: Any = "glorot_normal",
-        bias_initializer: Any = "zeros",
+        kernel_initializer: str | Callable = "glorot_normal",
+        bias_initializer: str | Callable = "zeros",
         **kwargs: Any,
     ) -> None:
         rest = activation, use_bias, kernel_initializer, bias_initializer
@@ -257,9 +258,8 @@ class PLLayer(_DeepLayer):
         """
         self._require_built("`minimum()`")
         explicit = self._kernels()
-        return self._invert(np.zeros((1, self._features)), explicit, tolerance, max_iterations)[
-            0
-        ], explicit.c
+        x = self._invert(np.zeros((1, self._features)), explicit, tolerance, max_iterations)
+        return x[0], explicit.c
 
     @property
     def gamma(self) -> Any:
@@ -272,7 +272,7 @@ class PLLayer(_DeepLayer):
             claim=f"one minimum: G has {found.claim}", gain=None, why_no_gain=reason
         )
 
-    def _finish_served(self, h: Any) -> Any:
+    def _finish_served(self, h: KerasTensor) -> KerasTensor:
         half = keras.layers.Dense(1, dtype=h.dtype)
         weights = np.full((self._features, 1), 0.5), to_float64(self._kernels().c).reshape(1)
         return holding(half, h.shape, *weights)(keras.layers.Multiply(dtype=h.dtype)([h, h]))

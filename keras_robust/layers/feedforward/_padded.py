@@ -1,7 +1,7 @@
 """What a sandwich convolution does with zero padding: it is an ordinary one, and then a mix."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import keras
 import numpy as np
@@ -19,37 +19,40 @@ from keras_robust.numerics import _sizes
 from keras_robust.numerics._activations import as_function
 from keras_robust.numerics._linalg import rounded, to_float64
 
+if TYPE_CHECKING:
+    from keras_robust.layers.feedforward._convolution import _SandwichConv
+
 
 class Padded:
     """The zero-padded scheme. Its methods take the layer, and images with their channels last."""
 
     needs_size = False
 
-    def output_size(self, layer: Any, size: tuple) -> tuple:
+    def output_size(self, layer: "_SandwichConv", size: tuple) -> tuple:
         axes = zip(size, layer.kernel_size, layer.strides, layer.dilation_rate, strict=True)
         padded = layer.padding != "valid"
         return tuple(
             n if n is None else _sizes.windows(n, (k - 1) * d + 1, s, padded) for n, k, s, d in axes
         )
 
-    def _spec(self, layer: Any) -> LatticeSpec:
+    def _spec(self, layer: "_SandwichConv") -> LatticeSpec:
         sizes = layer._channels, layer.filters, tuple(layer.kernel_size), tuple(layer.strides)
         return LatticeSpec(*sizes, sandwich.d_limit(layer.compute_dtype), layer._conversion_dtype)
 
-    def start(self, layer: Any) -> dict[str, np.ndarray]:
+    def start(self, layer: "_SandwichConv") -> dict[str, np.ndarray]:
         kernel, bias = layer._samplers()
         b, is_causal = bias((layer.filters,)) if bias else None, layer.padding == "causal"
         return _lattice_start.start(
             self._spec(layer), kernel, b, layer.activation is not None, is_causal
         )
 
-    def convert(self, layer: Any, direct: dict[str, Tensor]) -> lattice.LatticeExplicit:
+    def convert(self, layer: "_SandwichConv", direct: dict[str, Tensor]) -> lattice.LatticeExplicit:
         return lattice.explicit(self._spec(layer), direct)
 
     def to_kernels(self, explicit: lattice.LatticeExplicit) -> tuple:
         return explicit.kernel, explicit.b, explicit.mix
 
-    def apply(self, layer: Any, images: Tensor) -> Tensor:
+    def apply(self, layer: "_SandwichConv", images: Tensor) -> Tensor:
         spec, dilation = self._spec(layer), tuple(layer.dilation_rate)
         activation = None if layer.activation is None else as_function(layer.activation)
         is_cheaper = max(dilation) == 1 and lattice.has_few_pixels(spec, tuple(images.shape))
@@ -73,7 +76,7 @@ class Padded:
         mix = impl.reshape(mix, (*ones, *mix.shape))
         return impl.convolve(activation(h), mix, None, ones, ones, False)
 
-    def certificate(self, layer: Any, dtype: str | None) -> Certificate:
+    def certificate(self, layer: "_SandwichConv", dtype: str | None) -> Certificate:
         found = sandwich_convolution_gain(
             rounded(to_float64(layer.explicit()), dtype), layer.strides
         )
@@ -81,7 +84,7 @@ class Padded:
             "Lipschitz ≤ 1", "bound", found, 1.0, 2 * tolerance(layer._coarser(dtype)), 1.0
         )
 
-    def serving_layers(self, layer: Any) -> list[keras.layers.Layer]:
+    def serving_layers(self, layer: "_SandwichConv") -> list[keras.layers.Layer]:
         (kernel, b, mix), rank = to_float64(layer._kernels()), len(layer.kernel_size)
         kind, dtype = getattr(keras.layers, f"Conv{rank}D"), layer._conversion_dtype
         shared = {"data_format": layer.data_format, "dtype": dtype, "kernel_initializer": "zeros"}

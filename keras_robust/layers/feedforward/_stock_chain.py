@@ -34,7 +34,7 @@ class StockChain:
             self.add(keras.layers.Dense, len(bias), weights=(np.eye(len(bias)), bias))
 
     def convolve(self, size: tuple[int, int], kernel: np.ndarray) -> None:
-        """The same five products as the layer's own, with the batch axis first."""
+        """Adds the same five products as the layer's own, with the batch axis first."""
         height, width = size
         frequencies, inputs, outputs = kernel.shape
         down, across = image_transform(height, width)

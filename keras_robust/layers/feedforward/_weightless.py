@@ -1,9 +1,10 @@
 """`GroupSort` and `SpaceToDepth`: layers with no weights, which lose none of a gradient's norm."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from keras import layers, ops
+from keras import KerasTensor, layers, ops
 
 from keras_robust import _arguments
 from keras_robust.backend import Tensor
@@ -11,12 +12,14 @@ from keras_robust.layers._base import register
 
 
 class Weightless(layers.Layer):
-    def stock_form(self, x: Any) -> Any:
-        """The same output from a symbolic tensor, by Keras alone, or `None` if there is no way."""
+    def stock_form(self, x: KerasTensor) -> KerasTensor | None:
+        """Applies the same map to a symbolic tensor with Keras alone, or returns `None` if it
+        cannot.
+        """
         raise NotImplementedError
 
 
-def _reshaped(x: Any, shape: tuple) -> Any:
+def _reshaped(x: KerasTensor, shape: tuple) -> KerasTensor:
     return layers.Reshape([-1 if size is None else size for size in shape], dtype=x.dtype)(x)
 
 
@@ -81,7 +84,7 @@ class GroupSort(Weightless):
         pair = ops.where(is_rising, a, b), ops.where(is_rising, b, a)
         return ops.reshape(ops.concatenate(pair, place + 2), shape)
 
-    def stock_form(self, x: Any) -> Any:
+    def stock_form(self, x: KerasTensor) -> KerasTensor | None:
         place, split = self.grouped(x.shape[1:])
         if self.group_size == 1 or split[place] == 1:
             return ops.abs(x) if self.group_size == 1 else ops.sort(x, place + 1)
@@ -126,7 +129,9 @@ class SpaceToDepth(Weightless):
     (5, 14, 14, 12)
     """
 
-    def __init__(self, block_size: Any = 2, data_format: str | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self, block_size: int | Sequence[int] = 2, data_format: str | None = None, **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
         sizes = _arguments.sizes("block_size", block_size)
         self.block_size = sizes if hasattr(block_size, "__len__") else sizes[0]
@@ -160,7 +165,7 @@ class SpaceToDepth(Weightless):
         moved = ops.transpose(ops.reshape(padded, (-1, *split)), (0, *(k + 1 for k in order)))
         return ops.reshape(moved, (-1, *result))
 
-    def stock_form(self, x: Any) -> Any:
+    def stock_form(self, x: KerasTensor) -> KerasTensor | None:
         return self.call(x)
 
     def compute_output_shape(self, input_shape: tuple) -> tuple:

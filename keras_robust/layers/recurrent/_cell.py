@@ -3,11 +3,13 @@
 import functools
 import math
 import random
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import keras
 import numpy as np
+from keras import KerasTensor
+from numpy.typing import ArrayLike
 
 from keras_robust import _arguments
 from keras_robust.backend import Tensor, impl
@@ -21,7 +23,7 @@ from keras_robust.families._supply import (
     needs_feedthrough,
     own_parameters,
 )
-from keras_robust.families.recurrent._family import Beginning, RecurrentFamily
+from keras_robust.families.recurrent._family import RecurrentFamily, StartOptions
 from keras_robust.families.recurrent._linear_system import LinearSystem
 from keras_robust.families.recurrent._recurrent import RecurrentSpec
 from keras_robust.layers._base import RobustLayer
@@ -89,7 +91,7 @@ class RobustCell(RobustLayer):
     def _proof(self) -> dict[str, Tensor]:
         return self._from_direct(self._convert_with_proof)[1]
 
-    def _to_kernels(self, explicit: Any) -> Any:
+    def _to_kernels(self, explicit: Any) -> tuple:
         return self._family.pack(explicit)
 
     @property
@@ -144,7 +146,9 @@ class RobustCell(RobustLayer):
         self._input_units = input_shape[-1]
         built_supply(self.guarantee, self._spec.nu, self.output_size)  # It refuses wrong sizes.
 
-    def _run(self, inputs: Tensor, states: Any, keep: tuple = ()) -> tuple[Tensor, Tensor]:
+    def _run(
+        self, inputs: Tensor, states: Tensor | Sequence[Tensor], keep: tuple = ()
+    ) -> tuple[Tensor, Tensor]:
         """The outputs and the last state, for inputs of shape (time, batch, features)."""
         state, *others = keras.tree.flatten(states)
         if others or len(state.shape) != 2 or state.shape[-1] not in (None, self.state_units):
@@ -164,22 +168,22 @@ class RobustCell(RobustLayer):
                 return self._run_kernels(held.kernels, inputs, state, keep)
             return self._convert_and_run(inputs, state, keep)
 
-    def _run_kernels(self, kernels: Any, inputs: Tensor, state: Tensor, keep: tuple) -> tuple:
+    def _run_kernels(self, kernels: tuple, inputs: Tensor, state: Tensor, keep: tuple) -> tuple:
         return self._family.run(self._spec, self.activation, kernels, inputs, state, keep)
 
     def _convert_and_run(self, inputs: Tensor, state: Tensor, keep: tuple) -> tuple[Tensor, Tensor]:
         return self._run_kernels(self._unfrozen_kernels(), inputs, state, keep)
 
-    def call(self, inputs: Tensor, states: Any) -> tuple[Tensor, Any]:
+    def call(self, inputs: Tensor, states: Tensor | Sequence[Tensor]) -> tuple[Tensor, Any]:
         outputs, state = self._run(inputs[None], states)
         output, state = (impl.cast(x, self.compute_dtype) for x in (outputs[0], state))
         return output, [state] if keras.tree.is_nested(states) else state
 
-    def get_initial_state(self, batch_size: Any = None) -> list[Tensor]:
+    def get_initial_state(self, batch_size: int | Tensor | None = None) -> list[Tensor]:
         """Returns a list that holds the zero state."""
         return [keras.ops.zeros((batch_size, self.state_size), dtype=self.compute_dtype)]
 
-    def compute_output_spec(self, inputs: Any, states: Any) -> tuple:
+    def compute_output_spec(self, inputs: KerasTensor, states: KerasTensor | Sequence) -> tuple:
         output, state = (
             keras.KerasTensor((inputs.shape[0], size), self.compute_dtype)
             for size in (self.output_size, self.state_size)
@@ -221,7 +225,7 @@ class TrainableCell(RobustCell):
         zero_output: bool,
         epsilon: float,
         use_bias: bool,
-        bias_initializer: Any,
+        bias_initializer: str | Callable,
         seed: int | None,
         **kwargs: Any,
     ) -> None:
@@ -254,7 +258,7 @@ class TrainableCell(RobustCell):
     def _convert_with_proof(self, direct: dict[str, Tensor]) -> tuple[Any, dict[str, Tensor]]:
         return self._family.convert(self._spec, direct)
 
-    def _unfrozen_kernels(self) -> Any:
+    def _unfrozen_kernels(self) -> tuple:
         def convert(*values: Tensor) -> tuple:
             return self._family.matrices(self._spec, dict(zip(self._direct, values, strict=True)))
 
@@ -292,8 +296,8 @@ class TrainableCell(RobustCell):
         # `keras.utils.set_random_seed` seeds Python's generator.
         seed = random.getrandbits(32) if self.seed is None else self.seed
         rng, draw_bias = np.random.default_rng(seed), self._draw_bias if self.use_bias else None
-        beginning = Beginning(self._initialization, self.zero_output, rng, draw_bias)
-        direct = self._family.start(self._spec, beginning)
+        options = StartOptions(self._initialization, self.zero_output, rng, draw_bias)
+        direct = self._family.start(self._spec, options)
         if self.use_bias:
             sizes = {"bx": self.state_units, "bv": self.neurons, "by": self.output_units or 0}
             direct |= {name: self._draw_bias((size,)) for name, size in sizes.items()}
@@ -304,9 +308,9 @@ class TrainableCell(RobustCell):
     def from_state_space(
         cls,
         A: Any,
-        B: Any = None,
-        C: Any = None,
-        D: Any = None,
+        B: ArrayLike | None = None,
+        C: ArrayLike | None = None,
+        D: ArrayLike | None = None,
         neurons: int | None = None,
         *args: Any,
         keep_coordinates: bool = False,

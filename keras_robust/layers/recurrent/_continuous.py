@@ -65,7 +65,7 @@ class ContinuousRENCell(TrainableCell):
         polar: bool = True,
         epsilon: float = 1e-8,
         use_bias: bool = True,
-        bias_initializer: Any = "zeros",
+        bias_initializer: str | Callable = "zeros",
         seed: int | None = None,
         norm: float = 2,
         **kwargs: Any,
@@ -84,16 +84,10 @@ class ContinuousRENCell(TrainableCell):
         family = ContinuousFamily(
             _arguments.flag("polar", polar), longest, step is None, substeps, f"{norm:g}"
         )
+        rate = family.stepping.rate_for(decay_rate)
         super().__init__(
             family,
-            *(
-                state_units,
-                neurons,
-                output_units,
-                guarantee,
-                family.stepping.rate_for(decay_rate),
-                activation,
-            ),
+            *(state_units, neurons, output_units, guarantee, rate, activation),
             feedthrough=feedthrough,
             initialization=initialization,
             zero_output=zero_output,
@@ -105,12 +99,8 @@ class ContinuousRENCell(TrainableCell):
         )
         self.max_step = None if max_step is None else longest
         self.step = None if step is None else longest
-        self.substeps, self.decay_rate, self.polar, self.norm = (
-            substeps,
-            decay_rate,
-            family.polar,
-            norm,
-        )
+        self.substeps, self.decay_rate = substeps, decay_rate
+        self.polar, self.norm = family.polar, norm
 
     def _cell_config(self) -> dict[str, Any]:
         config = super()._cell_config()
@@ -156,7 +146,7 @@ class ContinuousREN(RobustRNN):
         polar: bool = True,
         epsilon: float = 1e-8,
         use_bias: bool = True,
-        bias_initializer: Any = "zeros",
+        bias_initializer: str | Callable = "zeros",
         seed: int | None = None,
         norm: float = 2,
         return_sequences: bool = False,

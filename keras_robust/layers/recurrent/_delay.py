@@ -47,7 +47,7 @@ class Delay(keras.layers.Layer):
         return super().get_config() | {"channels": list(self.channels), "steps": list(self.steps)}
 
     def _write_step(self, writer: StepWriter, u: int) -> int:
-        """A tap's state holds its latest inputs, the newest first."""
+        """Writes one step. Each tap's state holds its latest inputs, the newest first."""
         writer.recurrence()
         taps = []
         for channel, steps in zip(self.channels, self.steps, strict=True):

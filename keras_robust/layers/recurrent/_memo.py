@@ -6,7 +6,6 @@ stale. It is reached by a callback, and so only where the kernel is.
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,8 @@ from keras_robust.numerics._linalg import dtype_name
 class Memo:
     def __init__(self, shapes: list[tuple[int, int]]) -> None:
         self.shapes = shapes
-        # The weights' bytes and the matrices, replaced together so that threads see a true pair.
+        # The weights' bytes and the matrices are replaced together, so that threads see a true
+        # pair.
         self.entry: tuple[list[bytes], list[np.ndarray]] = [], []
 
     def recall_or(self, convert: Callable[..., tuple], *weights: Tensor) -> tuple:
@@ -36,7 +36,7 @@ class _Recall:
     memo: Memo
     has_kernel: bool = True
 
-    def shapes(self, *inputs: Sequence[Any]) -> list[tuple]:
+    def shapes(self, *inputs: Sequence[int | None]) -> list[tuple]:
         return [(1,), *self.memo.shapes]
 
     def batch_axes(self, count: int) -> None:
@@ -59,7 +59,7 @@ class _Store:
     memo: Memo
     has_kernel: bool = True
 
-    def shapes(self, *inputs: Sequence[Any]) -> list[tuple]:
+    def shapes(self, *inputs: Sequence[int | None]) -> list[tuple]:
         return list(self.memo.shapes)
 
     def batch_axes(self, count: int) -> None:

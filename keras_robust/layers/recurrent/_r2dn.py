@@ -54,7 +54,7 @@ class R2DNCell(TrainableCell):
         zero_output: bool = False,
         epsilon: float = 1e-8,
         use_bias: bool = True,
-        bias_initializer: Any = "zeros",
+        bias_initializer: str | Callable = "zeros",
         seed: int | None = None,
         **kwargs: Any,
     ) -> None:
@@ -111,7 +111,7 @@ class R2DN(RobustRNN):
         zero_output: bool = False,
         epsilon: float = 1e-8,
         use_bias: bool = True,
-        bias_initializer: Any = "zeros",
+        bias_initializer: str | Callable = "zeros",
         seed: int | None = None,
         *,
         return_sequences: bool = False,

@@ -2,11 +2,12 @@
 
 import contextlib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import keras
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_robust import _arguments
 from keras_robust.backend import Tensor, impl
@@ -20,9 +21,12 @@ def _hold_previous(previous: Tensor, slices: tuple) -> tuple:
 
 
 class RobustRNN(keras.layers.RNN):
-    """Converts once for each sequence. Its config is its cell's, flattened, as `GRU`'s is."""
+    """Runs a robust cell over whole sequences, with one conversion for each call.
 
-    _cell_class: Any
+    Its config is its cell's, flattened, as `GRU`'s is.
+    """
+
+    _cell_class: type[Any]
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         if kwargs.pop("unroll", False):
@@ -35,7 +39,7 @@ class RobustRNN(keras.layers.RNN):
         self.supports_masking = True
         self.autocast &= self.cell.autocast
 
-    def build(self, sequences_shape: tuple, initial_state_shape: Any = None) -> None:
+    def build(self, sequences_shape: tuple, initial_state_shape: tuple | None = None) -> None:
         is_new = self.states is None
         super().build(sequences_shape, initial_state_shape)
         if self.stateful and is_new:
@@ -51,7 +55,11 @@ class RobustRNN(keras.layers.RNN):
             )
 
     def call(
-        self, sequences: Tensor, initial_state: Any = None, mask: Any = None, training: bool = False
+        self,
+        sequences: Tensor,
+        initial_state: Tensor | Sequence[Tensor] | None = None,
+        mask: Tensor | None = None,
+        training: bool = False,
     ) -> Any:
         if self.stateful or self.return_state or initial_state is not None:
             return super().call(sequences, initial_state, mask, training)
@@ -61,7 +69,11 @@ class RobustRNN(keras.layers.RNN):
         return impl.cast(outputs if self.return_sequences else last, self.compute_dtype)
 
     def inner_loop(
-        self, sequences: Tensor, initial_state: Any, mask: Any, training: bool = False
+        self,
+        sequences: Tensor,
+        initial_state: Sequence[Tensor],
+        mask: Tensor | None,
+        training: bool = False,
     ) -> tuple:
         def time_major(x: Tensor) -> Tensor:
             x = impl.permute(x, (1, 0, 2))
@@ -90,7 +102,10 @@ class RobustRNN(keras.layers.RNN):
 
     @property
     def variables(self) -> list[keras.Variable]:
-        """Keras leaves a stored state out of these, so that compiled steps on JAX forget it."""
+        """The layer's variables, and any stored state.
+
+        Keras leaves that out, so compiled steps on JAX would forget it.
+        """
         states = getattr(self, "states", None) or []
         return [*super().variables, *states]
 
@@ -116,7 +131,7 @@ class RobustRNN(keras.layers.RNN):
         """Returns a copy of the cell's direct parameters, by name."""
         return self.cell.get_direct()
 
-    def set_direct(self, arrays: Mapping[str, Any]) -> None:
+    def set_direct(self, arrays: Mapping[str, ArrayLike]) -> None:
         """Sets all the cell's direct parameters. If any is wrong, it raises and changes nothing."""
         self.cell.set_direct(arrays)
 
@@ -124,9 +139,9 @@ class RobustRNN(keras.layers.RNN):
     def from_state_space(
         cls,
         A: Any,
-        B: Any = None,
-        C: Any = None,
-        D: Any = None,
+        B: ArrayLike | None = None,
+        C: ArrayLike | None = None,
+        D: ArrayLike | None = None,
         neurons: int | None = None,
         *args: Any,
         keep_coordinates: bool = False,
@@ -145,5 +160,5 @@ class RobustRNN(keras.layers.RNN):
         return config | self.cell._cell_config()
 
     @classmethod
-    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+    def from_config(cls, config: dict[str, Any], custom_objects: dict | None = None) -> Self:
         return cls(**with_guarantee(config))

@@ -68,7 +68,10 @@ class ExplicitRNN(RobustRNN):
 
 
 def _matching_arguments(cell: RobustCell) -> dict[str, Any]:
-    """A trained γ is fixed where it is now."""
+    """Returns the arguments of a served cell like this one.
+
+    A trained γ is fixed where it is now.
+    """
     names = ("state_units", "neurons", "output_units", "contraction_rate", "activation")
     return {name: getattr(cell, name) for name in names} | {
         "guarantee": cell._current_guarantee(),

@@ -59,7 +59,7 @@ def _integrate(
     x: int,
     u: int,
 ) -> tuple[int, int]:
-    """`Stepping`'s method. With no θ, each substep is taken whole."""
+    """Writes the Runge–Kutta method of `Stepping`. With no θ, each substep is taken whole."""
     z, outputs, period = x, [], stepping.substeps + 1
     for _ in range(period):
         y, target = step(z, u)
@@ -69,6 +69,6 @@ def _integrate(
         z = target
     # The output at the sample's own time would break a guarantee.
     y = writer.add(*outputs, divisor=period) if has_guarantee else outputs[0]
-    if theta is not None:  # So that a step out of range gives NaN at once.
+    if theta is not None:  # This makes a step that is out of range give NaN at once.
         y = writer.add(y, writer.scale(theta, 0.0))
     return y, writer.add(z, writer.add(x, z, signs=(1, -1), divisor=period))
