@@ -8,8 +8,9 @@ import numpy as np
 
 from keras_robust import _arguments, _fits
 from keras_robust.certificates._result import Certificate
-from keras_robust.identification._options import checked_inputs
+from keras_robust.identification._options import InputValues, checked_inputs
 from keras_robust.identification.fitting._workers import Budget, single_threaded_algebra
+from keras_robust.identification.grid._tables import Records
 from keras_robust.identification.prediction import _intervals
 from keras_robust.identification.prediction._tracker import Tracker, tracking_program
 from keras_robust.identification.result import _proofs, _responses, _storage
@@ -45,7 +46,7 @@ class Fit(Findings):
             each input, as a share of its deviation.
     """
 
-    def responses(self, at: Any = None) -> _responses.Responses:
+    def responses(self, at: InputValues | None = None) -> _responses.Responses:
         """Returns each static gain with its 95% interval, time constant and dead time.
 
         The fields are `gain`, `gain_low`, `gain_high`, `time_constant` and `dead_time`, each of
@@ -61,7 +62,7 @@ class Fit(Findings):
         self._channels.read(at[None], None, "y")
         return _responses.responses(self, at)
 
-    def simulate(self, u: Any, y_start: Any = None, at_rest: bool = False) -> Any:
+    def simulate(self, u: Records, y_start: Records | None = None, at_rest: bool = False) -> Any:
         """Returns the free run of `model`, with one output for each row of `u`.
 
         It warns if an input is missing, or far outside the range that was fitted.
@@ -84,7 +85,7 @@ class Fit(Findings):
         found = [self._scalings[1].restore(simulated(run)) for run in runs]
         return self._channels.shaped(runs, found, several)
 
-    def predict(self, u: Any, y: Any, steps_ahead: int = 1) -> Any:
+    def predict(self, u: Records, y: Records, steps_ahead: int = 1) -> Any:
         """Returns predictions from recent measurements, shaped as `y`.
 
         Entry t reads `u` up to t, and `y` up to t − `steps_ahead`. The first few have little to go
@@ -102,7 +103,11 @@ class Fit(Findings):
         return self._channels.shaped(runs, found, several)
 
     def interval(
-        self, u: Any, y: Any = None, steps_ahead: int | None = None, level: float = 0.95
+        self,
+        u: Records,
+        y: Records | None = None,
+        steps_ahead: int | None = None,
+        level: float = 0.95,
     ) -> tuple[Any, Any]:
         """Returns `low, high`: a band that should hold this share of the measured outputs.
 
@@ -141,7 +146,7 @@ class Fit(Findings):
             self.model, self._scalings, self._needed("tracker").predictor, names, self._is_flat
         )
 
-    def plot(self, u: Any, y: Any) -> Any:
+    def plot(self, u: Records, y: Records) -> Any:
         """Returns a matplotlib figure of the fit on one record, whose first outputs set the state.
 
         It shows the inputs, and for each output the free run and its band, the residuals and their
@@ -154,13 +159,13 @@ class Fit(Findings):
 
     def refit(
         self,
-        u: Any,
-        y: Any,
+        u: Records,
+        y: Records,
         max_seconds: float = 600,
         seed: int = 0,
         verbose: bool | int = True,
         n_jobs: int | None = None,
-        u_before: Any = None,
+        u_before: InputValues | None = None,
     ) -> "Fit":
         """Returns a new fit to this log, which starts from this one and keeps its options.
 
@@ -186,10 +191,8 @@ class Fit(Findings):
         By default it has at most a third of the states, and a fit that is already one REN stays as
         it is. The arguments are those of `identify`.
         """
-        training, budget = (
-            self._needed("compact"),
-            Budget(_arguments.positive("max_seconds", max_seconds)),
-        )
+        training = self._needed("compact")
+        budget = Budget(_arguments.positive("max_seconds", max_seconds))
         states = None if state_units is None else _arguments.integer("state_units", state_units)
         neurons = None if neurons is None else _arguments.integer("neurons", neurons, 0)
         resources = resources_of(budget, n_jobs, seed, verbose)
@@ -224,7 +227,7 @@ class Fit(Findings):
 
     @property
     def gain_bounds(self) -> np.ndarray:
-        """After `tighten`: the proven gain of each pair in its own units, as (outputs, inputs).
+        """The proven gain of each pair after `tighten`, in its own units, as (outputs, inputs).
 
         If one input is wrong by 1 in RMS, an output moves by at most this much in RMS.
         """
@@ -233,11 +236,11 @@ class Fit(Findings):
 
     @property
     def gain_curve(self) -> Curve:
-        """After `tighten`: the `error`, `proven` gain and gain `found` of the models on its way."""
+        """The `error`, `proven` gain and gain `found` of each model that `tighten` tried."""
         return self._tightened("gain_curve").curve
 
     def plot_gain_curve(self) -> Any:
-        """After `tighten`: returns a matplotlib figure of the error against the proven gain."""
+        """Returns a matplotlib figure of the error against the proven gain. It needs `tighten`."""
         return _plot.draw_curve(self._tightened("plot_gain_curve").curve)
 
     def save(self, path: str | os.PathLike) -> None:

@@ -3,22 +3,23 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from keras_robust import _arguments
 from keras_robust.bounds._verify import verify
 from keras_robust.families._supply import Guarantee
 from keras_robust.identification import _options
 from keras_robust.identification._fit import Fit
+from keras_robust.identification._options import InputValues
 from keras_robust.identification.fitting._workers import Budget
 from keras_robust.identification.grid._log import Log
+from keras_robust.identification.grid._tables import Records
 from keras_robust.identification.result import _storage
 from keras_robust.identification.result._pipeline import fitted, resources_of
 
 
 def identify(
-    u: Any,
-    y: Any,
+    u: Records,
+    y: Records,
     state_units: int | None = None,
     neurons: int | None = None,
     guarantee: Guarantee | None = None,
@@ -32,7 +33,7 @@ def identify(
     noise_model: bool | None = None,
     drop_faults: bool = True,
     sample_time: float | None = None,
-    u_before: Any = None,
+    u_before: InputValues | None = None,
     between: str | Sequence[str | None] | Mapping[str, str] | None = None,
 ) -> Fit:
     """Fits a contracting REN to measured inputs and outputs, in their own units.

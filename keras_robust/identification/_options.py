@@ -1,7 +1,7 @@
 """Checks the arguments of `identify` that say what to fit."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,11 +11,13 @@ from keras_robust.families._supply import Guarantee, built_supply, needs_feedthr
 from keras_robust.identification.grid._log import Log
 from keras_robust.identification.grid._tables import Names
 
+# A user gives one number for all the inputs, an array or a list, or a dict or a Series by name.
+InputValues: TypeAlias = Any
 LEAST_SAMPLES = 100
 
 
 class Options(NamedTuple):
-    """`None` leaves a choice to the data."""
+    """What the user asked of a fit. `None` leaves a choice to the data."""
 
     states: int | None
     neurons: int | None
@@ -28,7 +30,10 @@ class Options(NamedTuple):
 
     @property
     def allows_delay(self) -> bool:
-        """A shift keeps contraction and a gain, but no other guarantee."""
+        """Whether a dead time is allowed.
+
+        It keeps contraction and a gain, but no other guarantee.
+        """
         return isinstance(self.guarantee, Lipschitz | None)
 
     @property
@@ -40,7 +45,7 @@ class Options(NamedTuple):
         return needs_feedthrough(self.guarantee)
 
 
-def optional_flag(name: str, value: Any) -> bool | None:
+def optional_flag(name: str, value: object) -> bool | None:
     return None if value is None else _arguments.flag(name, value)
 
 
@@ -61,7 +66,7 @@ def checked_delays(delay: Any, log: Log) -> tuple[int | None, ...]:
     return delays
 
 
-def checked_inputs(name: str, value: Any, names: Names, count: int) -> np.ndarray:
+def checked_inputs(name: str, value: InputValues, names: Names, count: int) -> np.ndarray:
     """A value for each input, from one number, a number for each, or a dict or Series by name."""
     each = value
     if hasattr(value, "keys") and (names or isinstance(value, Mapping)):
@@ -81,7 +86,7 @@ def checked_inputs(name: str, value: Any, names: Names, count: int) -> np.ndarra
     return np.broadcast_to(array, count).astype("float64")
 
 
-def with_rest(log: Log, u_before: Any) -> Log:
+def with_rest(log: Log, u_before: InputValues) -> Log:
     if u_before is None:
         return log
     records, count = len(log.runs), len(log.inputs)
@@ -130,9 +135,9 @@ def require_enough(
                 f"{where}. Received: {len(known)} in {label}, with {name}.shape={joined.shape}"
             )
         if np.ptp(known) <= 1e-12 * abs(known).max():
-            advice = ". If it stepped to that value as the log began, pass `u_before`" * (
-                name == "u"
-            )
+            advice = ""
+            if name == "u":
+                advice = ". If it stepped to that value as the log began, pass `u_before`"
             raise ValueError(
                 f"Expected each channel of `{name}` to vary{where}; nothing can be learned from a "
                 f"constant one, so leave it out{advice}. Received: {label} is always {known[0]}"

@@ -3,7 +3,7 @@
 A `Problem` comes in: the `Data`, and any guarantee. Fitted RENs go out, as float64 arrays with
 their proofs. No Keras layer is involved.
 
-Read `Search` in `_search.py` first, which chooses the sizes. Each candidate is a `Refinement` from
-`_refinement.py`. It starts at the model of `_linear_start.py`, and `_barrier.py` keeps every one of
-its steps certified. `classical/` fits the plain model that these must beat.
+Read `Refinement` in `_refinement.py` first, which fits one model. It starts at the model of
+`_linear_start.py`, and `_barrier.py` keeps every one of its steps certified. `search/` chooses the
+sizes, and `classical/` fits the plain model that these must beat.
 """

@@ -24,15 +24,18 @@ class Centred(NamedTuple):
 class _Solved(NamedTuple):
     centred: Centred
     rows: np.ndarray
-    root: np.ndarray  # Z's Cholesky factor, in the lower triangle.
+    root: np.ndarray  # Its lower triangle is Z's Cholesky factor.
     hessian_root: np.ndarray
 
 
 class Barrier:
-    """`_compiled.py` says how the form is written as rows and terms."""
+    """The barrier for models of one size. `_barrier_loops.py` writes its form as rows and terms."""
 
     def __init__(self, start: ProvenREN, supply: Matrices | None, weight: float = 1.0) -> None:
-        """`weight` is the cost of the first squared gain, for each row of the form."""
+        """Sets up the terms.
+
+        `weight` is the first squared gain's cost, for each row of the form.
+        """
         nu, nx, nv, ny = start.sizes
         self._has_gain, self.gain_weight = start.squared_gain is not None, weight * (nu + nx + nv)
         if self._has_gain:
@@ -60,7 +63,7 @@ class Barrier:
         self._terms, self._factors = np.array(terms, "int64"), np.array(factors)
 
     def _solve(self, model: ProvenREN, steps: int, tolerance: float) -> _Solved:
-        from keras_robust.identification.fitting import _compiled
+        from keras_robust.identification.fitting import _barrier_loops
 
         G = model.G @ self._units[: model.G.shape[1]]
         (Y, F, V), x = (G[rows] for rows in self._rows), (1 - 2 * MARGIN) ** 0.5 * self._x
@@ -74,7 +77,7 @@ class Barrier:
             rows, theta = np.vstack([rows, self._u]), np.append(theta, model.gain**2)
         root, hessian_root = np.empty_like(constant), np.empty((len(theta),) * 2)
         form = constant, np.ascontiguousarray(rows), self._terms, self._factors, self._costs
-        value = _compiled.centre(*form, theta, root, hessian_root, steps, tolerance)
+        value = _barrier_loops.centre(*form, theta, root, hessian_root, steps, tolerance)
         if np.isnan(value):
             raise np.linalg.LinAlgError("The barrier's Hessian is singular.")
         P, count = np.empty_like(model.P), len(self._pairs[0])
@@ -85,7 +88,7 @@ class Barrier:
         return _Solved(centred, rows, root, hessian_root)
 
     def value(self, model: ProvenREN) -> float:
-        """Infinite unless the model's own P and Λ prove it."""
+        """Returns the barrier, which is infinite unless the model's own P and Λ prove it."""
         return self._solve(model, 0, 0.0).centred.value
 
     def centre(self, model: ProvenREN, tolerance: float = 0.03) -> Centred:
@@ -97,7 +100,7 @@ class Barrier:
 
     def derivatives(self, model: ProvenREN, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and a Gauss–Newton Hessian in G's free entries, as the centre follows."""
-        from keras_robust.identification.fitting import _compiled
+        from keras_robust.identification.fitting import _barrier_loops
 
         solved, b = self._solve(model, 1, np.inf), self._units[: model.G.shape[1]]
         Y, F, _ = (model.G[rows] @ b for rows in self._rows)
@@ -112,13 +115,14 @@ class Barrier:
         cross = np.add.reduceat(2 * self._factors[:, None] * by_term, starts)
         absorbed, ab = _whitened(solved.hessian_root, cross), a @ b.T
         curvature = absorbed.T @ absorbed
-        _compiled.curvature(a @ a.T, ab, b @ b.T, rows.copy(), columns.copy(), curvature)
+        _barrier_loops.curvature(a @ a.T, ab, b @ b.T, rows.copy(), columns.copy(), curvature)
         return -2 * ab[free], curvature
 
     def follow(self, model: ProvenREN, G: np.ndarray) -> tuple[Centred, float]:
         """Moves the weights toward G in proven steps, centring as it goes. Says how far it got."""
         start, done, stride = model.G, 0.0, 1.0
-        of_P, of_Lambda = 0 * model.P, 0 * model.Lambda  # Their slopes along the way so far.
+        # These are their slopes along the way so far.
+        of_P, of_Lambda = 0 * model.P, 0 * model.Lambda
         for _ in range(24):
             stride = min(stride, 1 - done)
             proof = model.P + stride * of_P, model.Lambda * np.exp(stride * of_Lambda)

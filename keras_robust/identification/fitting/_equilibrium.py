@@ -1,4 +1,4 @@
-"""Where a REN of tanh neurons comes to rest under a constant input. There is one such place."""
+"""Finds the one equilibrium of a REN of tanh neurons under a constant input, and its slopes."""
 
 import numpy as np
 
@@ -44,7 +44,7 @@ def resting_state(model: ProvenREN, u: np.ndarray) -> np.ndarray:
 
 
 def _by_rows(model: ProvenREN, z: np.ndarray) -> np.ndarray:
-    """How [y; x] at rest move with a number that is added to each row of G z."""
+    """Returns how [y; x] at rest move with a number that is added to each row of G z."""
     nu, nx, nv, ny = model.sizes
     slopes, own = np.diag(_slopes(model, z)), model.G[:, 1 + nu :]
     moves = np.linalg.solve(np.eye(nx + nv) - slopes @ own[ny:], slopes)

@@ -8,12 +8,12 @@ import numpy as np
 from keras_robust.dynamics._sensitivities import Simulator
 
 
-def likeliest_causes(
+def regularised_least_squares(
     errors: Callable[[np.ndarray], np.ndarray],
     jacobian: Callable[[np.ndarray], np.ndarray],
     count: int,
 ) -> np.ndarray:
-    """The z with the least ‖errors(z)‖² + ‖z‖², by Levenberg and Marquardt's method from zero."""
+    """Minimises ‖errors(z)‖² + ‖z‖² over z, by Levenberg and Marquardt's method from zero."""
     z, damping = np.zeros(count), 0.0
     now = errors(z)
     cost = now @ now
@@ -57,7 +57,10 @@ class StatePrior(NamedTuple):
     def likeliest(
         self, simulator: Simulator, G: np.ndarray, u: np.ndarray, y: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
-        """`weights` holds the reciprocal of each output's deviation, or zero if it is missing."""
+        """Returns the most probable first state, given a run's leading outputs.
+
+        `weights` holds the reciprocal of each output's deviation, or zero if it is missing.
+        """
 
         def run(white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return simulator.run(G, u, self.mean + self.root @ white)
@@ -66,7 +69,7 @@ class StatePrior(NamedTuple):
             S = self.sensitivity(simulator, G, run(white)[1]) * weights[..., None]
             return S.reshape(-1, len(white))
 
-        found = likeliest_causes(
+        found = regularised_least_squares(
             lambda white: ((run(white)[0] - y) * weights).ravel(), jacobian, len(self.mean)
         )
         return self.mean + self.root @ found

@@ -21,7 +21,7 @@ from keras_robust.identification.fitting._records import Data
 from keras_robust.numerics._linalg import spectral_norm
 
 _LAGS = 30
-_SLOWEST = 1 - 2e-4  # The largest pole to start from.
+_SLOWEST = 1 - 2e-4  # A starting pole is at most this large.
 _NEURON_SPREAD = 0.7
 
 
@@ -72,7 +72,7 @@ class Autoregression:
         return response
 
     def reduced(self, data: Data, order: int) -> LinearSystem:
-        """A system of this order, from the Hankel matrix of the impulse response."""
+        """Returns a system of this order, from the Hankel matrix of the impulse response."""
         side = max(4 * len(self.of_outputs), 2 * order)
         response = self.impulse_response(2 * side + 1)
         ny, nu = response.shape[1:]
@@ -92,7 +92,7 @@ class Autoregression:
 
 
 def chain_of_lags(data: Data, fold: int, order: int, feedthrough: bool = True) -> LinearSystem:
-    """Equal lags in series, with the pole and the outputs that best fit the free run.
+    """Fits equal lags in series, choosing the pole and the outputs that best fit the free run.
 
     It suits smooth inputs and slow plants, where an autoregression mostly fits the noise.
     """
@@ -129,7 +129,7 @@ def _stable(A: np.ndarray) -> np.ndarray:
 
 
 def linear_ren(system: LinearSystem, guarantee: Guarantee | None) -> ProvenREN:
-    """The system as a REN with no neurons. It is shrunk until it meets the guarantee."""
+    """Writes the system as a REN with no neurons, and shrinks it until it meets the guarantee."""
     (nx, nu), ny = system.B.shape, len(system.C)
     A, B, C, D = _stable(system.A), system.B, system.C, system.D
     rate = 1 - 3 * _ren_arrays.MARGIN
@@ -150,7 +150,7 @@ def linear_ren(system: LinearSystem, guarantee: Guarantee | None) -> ProvenREN:
 
 
 def free_entries(sizes: tuple[int, int, int, int], feedthrough: bool) -> np.ndarray:
-    """Which entries of G are fitted. The others stay zero.
+    """Returns a mask of the entries of G that are fitted. The others stay zero.
 
     With no feedthrough, the output reads only the first third of the neurons, and those do not
     read the input.

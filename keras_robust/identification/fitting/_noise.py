@@ -20,7 +20,7 @@ _PREDICTABLE = 0.75  # Errors are coloured if their own past leaves less than th
 
 
 class Disturbance(NamedTuple):
-    """`filter`, applied to one output's errors, leaves white noise of this deviation."""
+    """An autoregression for one output's errors. `filter` leaves white noise of this deviation."""
 
     filter: np.ndarray
     deviation: float
@@ -81,7 +81,7 @@ class _Channel(NamedTuple):
     """One output's samples that count, and how far back the ones before each lie."""
 
     steps: np.ndarray
-    patterns: np.ndarray  # The distinct rows of lags.
+    patterns: np.ndarray  # Each row here is a distinct pattern of lags.
     pattern_of: np.ndarray
 
     @classmethod
@@ -104,11 +104,11 @@ class Weighting:
         return errors * self.weights
 
     def there_and_back(self, errors: np.ndarray) -> np.ndarray:
-        """The map, and then its transpose."""
+        """Applies the map, and then its transpose."""
         return errors * self.weights**2
 
     def of_jacobian(self, chunks: Iterator[tuple[slice, np.ndarray]]) -> Iterator[np.ndarray]:
-        """The terms' derivatives, from consecutive chunks of the outputs'."""
+        """Yields the terms' derivatives, from consecutive chunks of the outputs' derivatives."""
         for steps, S in chunks:
             weights, S = self.weights[steps].reshape(-1, 1), S.reshape(-1, S.shape[-1])
             if not weights.all():
@@ -123,7 +123,10 @@ class Weighting:
 
 
 class _Whitening(Weighting):
-    """Its terms are as large as the outputs' relative errors a step ahead, in geometric mean."""
+    """A weighting that also whitens the errors.
+
+    Its terms are as large, in geometric mean, as the outputs' relative errors one step ahead.
+    """
 
     def __init__(
         self,

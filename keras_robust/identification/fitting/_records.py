@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 FOLDS = 5
+RACE_SAMPLES = 12_000  # Sizes are compared on at most this many of a log's first samples.
 _LONGEST_BLOCK = 1000
 _LEAD = 50  # A record's first samples set its state, so they are never held out.
 
 
 class Scaling(NamedTuple):
-    """A signal is `offset + scale * scaled`."""
+    """An offset and a scale for each channel. A signal is `offset + scale * scaled`."""
 
     offset: np.ndarray
     scale: np.ndarray
@@ -25,7 +26,10 @@ class Scaling(NamedTuple):
 
 
 def spread_of(inputs: np.ndarray) -> np.ndarray:
-    """Each column's deviation, unless that says little of its range, as after one early step."""
+    """Returns each column's deviation, or a tenth of its range if that is larger.
+
+    After one early step, the deviation says little of the range.
+    """
     spread = np.maximum(inputs.std(axis=0), np.ptp(inputs, axis=0) / 10)
     return np.where(spread > 0, spread, 1.0)
 
@@ -47,10 +51,12 @@ def lead_of(length: int) -> int:
 
 class Record(NamedTuple):
     u: np.ndarray
-    y: np.ndarray  # Zero where it is missing.
-    trust: np.ndarray  # For each output: 0 if it is missing, and below 1 after a guessed input.
-    folds: np.ndarray  # For each sample, the fold that holds it out, or −1.
-    at_rest: bool  # Whether its first state is the equilibrium of its first input, or else free.
+    y: np.ndarray  # It is zero where it is missing.
+    # An output's weight is 0 if it is missing, and below 1 after a guessed input.
+    trust: np.ndarray
+    folds: np.ndarray  # Each sample is held out by this fold, or by none if it is −1.
+    # If so, it starts at its first input's equilibrium, and otherwise at a free state.
+    at_rest: bool
 
     @property
     def known(self) -> np.ndarray:

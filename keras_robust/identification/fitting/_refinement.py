@@ -25,14 +25,14 @@ from keras_robust.identification.fitting._records import FOLDS, Data, Record, le
 from keras_robust.identification.fitting._workers import Deadline
 
 ACTIVATION = "tanh"
-_PROBE = 0.1  # The fraction of a step at which its curvature is measured.
+_PROBE = 0.1  # A step's curvature is measured at this fraction of it.
 _PRIOR_SPREAD = 2.0
 _TYPICAL_ERROR = 0.05
 _BARRIER_WEIGHT = 0.2
 # A weak barrier lets a nonlinear fit jam against its wall. A firm one damps the slow modes of a
 # poor start. So it firms up by a factor at each step, and eases off once the fit has settled.
 _FIRMEST, _FIRMING, _EASES_AFTER = 20.0, 1.5, 5
-_FIRMS_FROM = 2000  # Samples. With fewer, it gains nothing on held-out samples.
+_FIRMS_FROM = 2000  # With fewer samples than this, firming gains nothing on held-out ones.
 _RESTARTS, _RESTART_LENGTH = 6, 3000
 
 
@@ -46,10 +46,10 @@ def run_from_zero(model: ProvenREN, u: np.ndarray) -> np.ndarray:
 
 
 class Iterate(NamedTuple):
-    starts: np.ndarray  # Each record's first state.
+    starts: np.ndarray  # It has a row for each record's first state.
     model: ProvenREN
     barrier: float
-    errors: list[np.ndarray]  # Of the free run of each record.
+    errors: list[np.ndarray]  # These are the errors of each record's free run.
     signals: list[np.ndarray]
 
     @property
@@ -82,20 +82,24 @@ class Refinement:
         self.free = free_entries(model.sizes, feedthrough)
         self._barrier = Barrier(model, supply)
         self._damping, self._caution = 0.0, 1.0
-        self.steps = self.useful_steps = 0  # The latter led to the last real gain on the fold.
+        # The useful steps led to the last real gain on the fold.
+        self.steps = self.useful_steps = 0
         self._firmness, self._is_easing = 1.0, len(data) < _FIRMS_FROM or not self.sizes[1]
-        self._judged: tuple[Iterate | None, float, float] = None, 0.0, 0.0
+        self._measured: tuple[Iterate | None, float, float] = None, 0.0, 0.0
         self._unseen: list[np.ndarray] = []
         self._centre = model.G.copy()
         self._centre[len(model.G) - self.sizes[1] :] = 0
         self._centre[:, model.G.shape[1] - self.sizes[1] :] = 0
         self._use(data, self._barrier.centre(model), starts, fold)
         self._precision = self._prior_precision(data)
-        self.score, self.held_out_squares = self._test()
+        self.score, self.held_out_squares = self._held_out_errors()
         self._mark, self._stalled, self._is_stuck, self.is_finished = self.score, 0, False, False
 
     def _prior_precision(self, data: Data) -> np.ndarray:
-        """Each entry of G is expected near the linear model's, in its row's and column's scale."""
+        """Returns the precisions of a Gaussian prior on G, which is centred on the linear model.
+
+        Each entry is scaled by the spreads of the signals in its row and in its column.
+        """
         (nx, nv), nu = self.sizes, len(data.input_spread)
         moves = np.vstack([np.diff(z[:, 1 + nu : 1 + nu + nx], axis=0) for z in self._now.signals])
         rows = np.concatenate(
@@ -120,7 +124,7 @@ class Refinement:
             )
 
     def extended(self, data: Data) -> "Refinement":
-        """A copy that goes on from the best iterate, on all of data that begins with the old."""
+        """Returns a copy that goes on from the best iterate, on data that extends the old data."""
         fit = copy.copy(self)
         fit._unseen = self.unseen_errors
         starts = [*self.best.starts, *self._likeliest_starts(data.records[len(self.best.starts) :])]
@@ -143,11 +147,11 @@ class Refinement:
         self._use(
             self.data, Centred(self.best.model, self.best.barrier), np.array(starts), self.fold
         )
-        self.score, self.held_out_squares = self._test()
+        self.score, self.held_out_squares = self._held_out_errors()
         self._mark, self._is_easing = self.score, True
         return self
 
-    def _test(self) -> tuple[float, np.ndarray]:
+    def _held_out_errors(self) -> tuple[float, np.ndarray]:
         """The current iterate's relative error on the held-out fold, and each channel's square."""
         weights = np.vstack([w.weights for w in self._held_out]) ** 2
         squares = np.sum(np.vstack(self._now.errors) ** 2 * weights, axis=0)
@@ -171,17 +175,17 @@ class Refinement:
     def _mean_square(self, point: Iterate, weightings: list[Weighting]) -> float:
         return self._squares(point, weightings) / max(sum(w.count for w in weightings), 1)
 
-    def _judge(self) -> tuple[float, float]:
-        if self._judged[0] is not self.best:
+    def _overall_errors(self) -> tuple[float, float]:
+        if self._measured[0] is not self.best:
             squares = sum(self._squares(self.best, w) for w in (self._fitted, self._held_out))
             overall = (squares / max(sum(w.count for w in self._fitted + self._held_out), 1)) ** 0.5
-            self._judged = self.best, overall, 0.0 if self.whitens else self._restart(overall)
-        return self._judged[1:]
+            self._measured = self.best, overall, 0.0 if self.whitens else self._restart(overall)
+        return self._measured[1:]
 
     @property
     def overall(self) -> float:
         """The best iterate's relative error, over all the samples."""
-        return self._judge()[0]
+        return self._overall_errors()[0]
 
     @property
     def unseen_errors(self) -> list[np.ndarray]:
@@ -196,9 +200,10 @@ class Refinement:
         the model does not explain. Held-out blocks miss that, but a user's run does not.
         Whitened errors hold no drift.
         """
-        return self._judge()[1]
+        return self._overall_errors()[1]
 
     def _restart(self, overall: float) -> float:
+        """Measures `restart_cost`, by starting again at several places in the records."""
         prior, G, records = StatePrior.of(self.best.states), self.best.model.G, self.data.records
         weights, deviation = self.data.weights(FOLDS), max(overall, 1e-6)
         edges, rise, count = np.cumsum([0, *(len(record.u) for record in records)]), 0.0, 0
@@ -217,11 +222,11 @@ class Refinement:
         return max(rise, 0) / max(count, 1)
 
     def in_use(self, error: float) -> float:
-        """One of its relative errors, as it would be in a run whose first state is estimated."""
+        """Raises a relative error to what it would be in a run whose first state is estimated."""
         return (error**2 + self.restart_cost) ** 0.5
 
-    def correlation_time(self) -> float:
-        """Errors that a model has not explained are correlated: this many count as one sample."""
+    def samples_per_independent(self) -> float:
+        """Returns how many of the correlated errors count as one, in estimating their variance."""
         errors = np.vstack([w(e) for e, w in zip(self._now.errors, self._fitted, strict=True)])
         size = 2 * scipy.fft.next_fast_len(len(errors[:20_000]), real=True)
         power = abs(np.fft.rfft(errors[:20_000], size, axis=0)) ** 2
@@ -256,7 +261,7 @@ class Refinement:
         return normal
 
     def _pull(self, errors: list[np.ndarray]) -> np.ndarray:
-        """Sᵀ times weighted errors."""
+        """Multiplies the weighted errors by Sᵀ, where S is their Jacobian."""
         G, runs = self._now.model.G, zip(self._now.signals, errors, self._fitted, strict=True)
         of_G, of_starts = zip(
             *(self._simulator.pullback(G, z, w.there_and_back(e)) for z, e, w in runs), strict=True
@@ -292,8 +297,11 @@ class Refinement:
         return G, self._now.starts + step[count:].reshape(self._now.starts.shape)
 
     def _penalties(self) -> tuple[np.ndarray, float]:
-        """The weights of the prior and the barrier, which fade as the errors shrink and whiten."""
-        noise = self._mean_square(self._now, self._fitted) * self.correlation_time()
+        """Returns the weights of the prior and of the barrier.
+
+        Both fade as the errors shrink and whiten.
+        """
+        noise = self._mean_square(self._now, self._fitted) * self.samples_per_independent()
         prior = (self.sizes[1] > 0) * noise * self._precision / _PRIOR_SPREAD**2
         return prior, _BARRIER_WEIGHT * noise * self._firmness
 
@@ -349,7 +357,7 @@ class Refinement:
             if self._is_stuck or self._stalled >= patience or deadline.is_past:
                 return
             self._is_stuck = not self._iterate()
-            score, squares = self._test()
+            score, squares = self._held_out_errors()
             self._stalled += 1
             if score < 0.997 * self._mark:
                 self._mark, self._stalled, self.useful_steps = score, 0, self.steps
@@ -365,15 +373,21 @@ class Refinement:
     def advanced(
         self, iterations: int, patience: int, deadline: Deadline, judge: bool = True
     ) -> "Refinement":
-        """A copy that has advanced. With `judge`, its errors are ready, which takes a few runs."""
+        """Returns an advanced copy.
+
+        With `judge`, it also measures its errors, in a few more runs.
+        """
         fit = copy.copy(self)
         fit.advance(iterations, patience, deadline)
         if judge:
-            fit._judge()
+            fit._overall_errors()
         return fit
 
     def finished(self, data: Data, deadline: Deadline, iterations: int) -> "Refinement":
-        """A copy trained on all the samples, held back by the prior alone. Its score stays."""
+        """Returns a copy that is trained on all the samples. It keeps its old held-out score.
+
+        Only the prior holds it back.
+        """
         fit, errors = self.extended(data), list[float]()
         fit._damping = 0.0
         while len(errors) < iterations and not deadline.is_past and fit._iterate():
@@ -383,5 +397,5 @@ class Refinement:
             if len(errors) > 12 and errors[-1] > 0.998 * errors[-6]:
                 break
         fit.is_finished = True
-        fit._judge()
+        fit._overall_errors()
         return fit

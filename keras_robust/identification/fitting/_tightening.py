@@ -16,11 +16,10 @@ from keras_robust.identification.fitting._barrier import Barrier
 from keras_robust.identification.fitting._equilibrium import linearized, linearized_along
 from keras_robust.identification.fitting._records import FOLDS, Data
 from keras_robust.identification.fitting._refinement import Refinement
-from keras_robust.identification.fitting._search import SearchResources
-from keras_robust.identification.fitting._workers import Deadline
+from keras_robust.identification.fitting._workers import Deadline, SearchResources
 
-# The gain's weight in the barrier, for each row of the certificate. With more, the proof is nearer
-# to the best one, but the steps are shorter.
+# These weigh the gain in the barrier, for each row of the certificate. With more, the proof is
+# nearer to the best one, but the steps are shorter.
 _WEIGHT, _FINAL_WEIGHT = 2.0, 300.0
 _STEPS, _MOST_ROUNDS = 5, 20
 _SETTLED = 0.05  # A round that lowers the cost by less than this, in log(gain), ends a stage.
@@ -29,7 +28,7 @@ _WINDOWS, _WINDOW = 8, 150
 
 
 def with_a_gain(model: ProvenREN) -> ProvenREN:
-    """A proof of contraction, scaled up, also proves some large gain."""
+    """Scales up the model's proof of contraction, until it also proves some large gain."""
     for factor in np.geomspace(1e-6, 1e24, 31):
         for square in factor * np.geomspace(1, 1e18, 7):
             trial = ProvenREN(model.G, factor * model.P, factor * model.Lambda, square)
@@ -39,7 +38,10 @@ def with_a_gain(model: ProvenREN) -> ProvenREN:
 
 
 def centred(model: ProvenREN, weight: float = _FINAL_WEIGHT) -> ProvenREN:
-    """The same weights, with a proof of a lower gain. Its cost is linear, so that takes turns."""
+    """Finds a proof of a lower gain for the same weights.
+
+    The barrier prices the gain linearly, so this takes several rounds.
+    """
     for _ in range(60):
         before = model
         try:
@@ -96,7 +98,7 @@ class Tightening(Refinement):
 def stages(
     starts: list[Tightening], prices: Sequence[float], resources: SearchResources
 ) -> Iterator[Tightening]:
-    """The best of the starts at each price. Each stage may take half of the time that is left."""
+    """Yields the best of the starts at each price. A stage may take half the time that is left."""
     for price in prices:
         deadline = resources.budget.rest().deadline(0.45)
         tasks = [functools.partial(fit.at_price, price, deadline) for fit in starts]
@@ -113,7 +115,7 @@ def stages(
 
 
 def gain_found(model: ProvenREN, signals: np.ndarray) -> float:
-    """A lower bound: the largest gain for small changes, at rest and along a run's signals."""
+    """Returns a lower bound on the gain, from small changes at rest and along a run's signals."""
     (nu, nx, _, _), found = model.sizes, []
     firsts = np.linspace(0, max(len(signals) - _WINDOW, 0), _WINDOWS).astype(int)
     for window in (signals[first : first + _WINDOW] for first in firsts):

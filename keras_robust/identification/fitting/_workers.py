@@ -6,9 +6,10 @@ import functools
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
-_FINISHING = 0.5  # Seconds for the model, and for each output's predictor.
+_Result = TypeVar("_Result")
+_FINISHING = 0.5  # It takes about this many seconds to build the model, or one output's predictor.
 
 
 class Deadline:
@@ -39,7 +40,7 @@ class Budget:
         return rest
 
     def for_fitting(self, outputs: int) -> "Budget":
-        """What is left, less the time to build the Keras model and its predictor afterward."""
+        """Returns the time that is left, less that to build the Keras model and its predictor."""
         rest = self.rest()
         rest._seconds -= min(_FINISHING * (outputs + 1) + rest._seconds / 10, rest._seconds / 2)
         return rest
@@ -52,15 +53,17 @@ class Budget:
         return Deadline(share * self._seconds - self.elapsed, self.cancelled)
 
     def is_past(self, share: float) -> bool:
+        """Returns whether that share of the time has gone. If so, it also sets `ran_out`."""
         if is_past := self.elapsed > share * self._seconds:
             self.ran_out.set()
         return is_past
 
 
 class _SingleThreadedAlgebra:
-    """BLAS rounds differently on more threads, and a long fit makes much of that.
+    """A context in which BLAS uses one thread, so that a fit does not depend on the core count.
 
-    Its setting belongs to the whole process, so it is restored only when the last user leaves.
+    BLAS rounds differently on more threads, and a long fit makes much of that. Its setting belongs
+    to the whole process, so it is restored only when the last user leaves.
     """
 
     def __init__(self) -> None:
@@ -72,7 +75,7 @@ class _SingleThreadedAlgebra:
                 self._limits.enter_context(_libraries().limit(limits=1, user_api="blas"))
             self._users += 1
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
@@ -89,13 +92,16 @@ def _libraries() -> Any:
 single_threaded_algebra = _SingleThreadedAlgebra()
 
 
-def _run(task: Callable[[], Any]) -> Any:
+def _run(task: Callable[[], _Result]) -> _Result:
     with single_threaded_algebra:
         return task()
 
 
 class Workers:
-    """Threads, unless the user has chosen a joblib backend. A fit's long loops release the GIL."""
+    """Runs tasks on threads, unless the user has chosen a joblib backend.
+
+    Threads are enough because a fit's long loops release the GIL.
+    """
 
     def __init__(self, n_jobs: int | None) -> None:
         import joblib
@@ -106,8 +112,8 @@ class Workers:
         self.count = backend.effective_n_jobs(self._n_jobs)
         self._return_as = "generator" if backend.supports_return_generator else "list"
 
-    def run(self, tasks: Sequence[Callable[[], Any]]) -> Iterator[Any]:
-        """Each task's result, in order. A task must leave its arguments as they are."""
+    def run(self, tasks: Sequence[Callable[[], _Result]]) -> Iterator[_Result]:
+        """Yields each task's result, in order. A task must leave its arguments as they are."""
         import joblib
 
         parallel = joblib.Parallel(
@@ -119,3 +125,12 @@ class Workers:
             batch_size=1,
         )
         return iter(parallel(joblib.delayed(_run)(task) for task in tasks))
+
+
+class SearchResources(NamedTuple):
+    """What all the searches of one call share."""
+
+    budget: Budget
+    workers: Workers
+    seed: int
+    say: Callable[[str], None]

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 HELD, INTERPOLATED, ON_CHANGE = KINDS = "held", "interpolated", "on_change"
-# Of a signal's range. Smaller changes are a measurement that creeps, and larger ones are steps.
+# Changes below this share of a signal's range are a measurement that creeps. Larger ones are steps.
 _CREEP = 0.06
-_SMALLEST = 20  # How many of a signal's smallest changes show a deadband.
+_SMALLEST = 20  # This many of a signal's smallest changes are searched for a deadband.
 
 
 class Signal(NamedTuple):
@@ -15,7 +15,7 @@ class Signal(NamedTuple):
 
     times: np.ndarray
     values: np.ndarray
-    faults: np.ndarray  # The times at which it was marked as bad.
+    faults: np.ndarray  # It was marked as bad at these times.
 
     @property
     def is_irregular(self) -> bool:
@@ -82,12 +82,18 @@ class Signal(NamedTuple):
 
 
 def of_an_output(signal: Signal) -> str:
-    """A measurement that is merely rare, such as a laboratory's, says nothing of the rest."""
+    """Says what an output did between its values.
+
+    A measurement that is merely rare, such as a laboratory's, says nothing of the rest.
+    """
     return ON_CHANGE if signal.waits_for_change() else INTERPOLATED
 
 
 def of_an_input(signal: Signal, samples: float, instants: int) -> str:
-    """`samples` is about the grid's length, and `instants` is how many times have any value."""
+    """Says what an input did between its values.
+
+    `samples` is about the grid's length, and `instants` counts the times that have any value.
+    """
     count = len(signal.times)
     is_sparse = count < samples / 2 or (count < 2 / 3 * instants and signal.is_irregular)
     if not count:

@@ -1,23 +1,27 @@
 """Chooses a grid for a log's times, and says where on it each time lies."""
 
 import contextlib
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
 
 from keras_robust.identification.grid._gaps import LONGEST_FILL
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 # A longer outage is kept at this many samples, so that a year's pause takes no memory.
 _LONGEST_OUTAGE = 2000
 # Steps of up to so many samples must land on the grid. A logger may restart anywhere after more.
 _SHORT_STEP = 5
-_JITTER, _STRAY_SHARE = 0.2, 0.05  # Of one sample, and the share of steps that may exceed it.
+# A step may be off by the first share of a sample, and the second share of steps by more.
+_JITTER, _STRAY_SHARE = 0.2, 0.05
 _RATE_WINDOW, _RATE_CHANGE = 50, 0.06
-_NEIGHBOURS = 11  # The steps whose median is the rate at one place.
+_NEIGHBOURS = 11  # The rate at one place is the median of this many steps.
 
 
-def as_times(index: Any) -> Any:
+def as_times(index: "pd.Index | None") -> "pd.Index | None":
     """The index as dates, durations or floats, or `None` if it does not tell the time."""
     if index is None:
         return None
@@ -35,13 +39,13 @@ def as_times(index: Any) -> Any:
     return None
 
 
-def is_counter(index: Any) -> bool:
-    """Rising integers number the samples, so those that are skipped were dropped."""
+def is_counter(index: "pd.Index") -> bool:
+    """Returns whether the index numbers the samples. Then any that it skips were dropped."""
     return index.dtype.kind in "iu" and index.is_monotonic_increasing and index.is_unique
 
 
 def spelt(label: Any, sample_time: float | None) -> str:
-    """A row's label, with no more digits than tell one sample from the next."""
+    """Spells a row's label, with no more digits than tell one sample from the next."""
     step = sample_time or 1.0
     digits = max(int(np.ceil(-np.log10(step) - 0.05)), 0)
     if isinstance(label, float):
@@ -83,7 +87,7 @@ def _is_regular(steps: np.ndarray) -> bool:
 
 
 def _round_number(step: float) -> float:
-    """A step that someone may have chosen, if one is near."""
+    """Rounds a step to one that someone may have chosen, if one is near."""
     unit = 60.0 if step > 55 else 1.0
     near = (unit * float(f"{step / unit:.{digits}g}") for digits in (1, 2))
     return next((one for one in near if abs(one / step - 1) < 0.02), float(f"{step:.2g}"))
@@ -93,7 +97,7 @@ def sample_time_of(seconds: np.ndarray) -> float:
     """Finds the sample time of a signal on a clock. Lost rows only make its steps longer."""
     steps = np.diff(seconds)
     shortest, local = _shortest_common(steps, 0.1), np.sort(local_steps(steps))
-    # The rate that holds for most of the time, which a short burst of fast rows does not change.
+    # This rate holds for most of the time, so a short burst of fast rows does not change it.
     prevailing = local[np.searchsorted(np.cumsum(local), local.sum() / 2)]
     if prevailing > LONGEST_FILL * shortest:
         return _round_number(prevailing)

@@ -30,7 +30,7 @@ def held(signal: np.ndarray) -> np.ndarray:
 
 
 def filled(u: np.ndarray, is_held: np.ndarray) -> np.ndarray:
-    """Commands are held across their gaps, and measurements are interpolated."""
+    """Fills the inputs' gaps. Commands are held, and measurements are interpolated."""
     return interpolated(np.where(is_held, held(u), u))
 
 
@@ -61,10 +61,10 @@ class Piece(NamedTuple):
     """A part of a record that has every input."""
 
     run: int
-    first: int  # Its place in that record.
+    first: int  # The piece begins at this sample of that record.
     u: np.ndarray
     y: np.ndarray
-    doubt: np.ndarray  # Of each input: zero unless it was filled.
+    doubt: np.ndarray  # Each input may be off by this much, which is zero unless it was filled.
 
 
 def pieces_of(run: int, u: np.ndarray, y: np.ndarray, is_held: np.ndarray) -> list[Piece]:

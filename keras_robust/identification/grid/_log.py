@@ -12,12 +12,13 @@ import numpy as np
 from keras_robust import _arguments
 from keras_robust.identification.grid import _clock
 from keras_robust.identification.grid._between import KINDS, ON_CHANGE
-from keras_robust.identification.grid._record import Record, record_of
+from keras_robust.identification.grid._record import RawRecord, record_of
 from keras_robust.identification.grid._run import Run, on_grid
-from keras_robust.identification.grid._tables import Names, Table, as_tables
+from keras_robust.identification.grid._tables import Names, Records, Table, as_tables
 from keras_robust.identification.reading._names import listed
 
-Between = tuple[str | None, ...]  # For each input and then each output. `None` is left to the data.
+# This has an entry for each input and then each output. `None` leaves it to the data.
+Between = tuple[str | None, ...]
 
 
 def channel_labels(kind: str, names: Names, count: int) -> list[str]:
@@ -43,8 +44,8 @@ def _checked_between(between: Any, u: Table, y: Table) -> Between:
     return tuple(each)
 
 
-def _shared_sample_time(records: list[Record], given: float | None) -> float | None:
-    """The slowest record's, since a faster one can be filtered down to it."""
+def _shared_sample_time(records: list[RawRecord], given: float | None) -> float | None:
+    """Chooses the slowest record's sample time, since a faster one can be filtered down to it."""
     rates = [rate for one in records if one.has_time and (rate := one.sample_time())]
     if given is None:
         return next((rate for rate in rates if _clock.is_same_rate(rate, max(rates))), None)
@@ -58,7 +59,7 @@ def _shared_sample_time(records: list[Record], given: float | None) -> float | N
 
 
 def _units(tables: list[Table]) -> Names:
-    """An empty text stands for a unit that is not known. Records must not disagree."""
+    """Returns each channel's unit, or an empty text if it is unknown. Records must agree."""
     found = []
     for k, each in enumerate(zip(*(table.each("units") for table in tables), strict=True)):
         if len(known := [*dict.fromkeys(str(unit) for unit in each if unit)]) > 1:
@@ -72,6 +73,8 @@ def _units(tables: list[Table]) -> Names:
 
 @dataclasses.dataclass(frozen=True)
 class Log:
+    """A user's records on one grid, with the names and units of their channels."""
+
     runs: list[Run]
     input_names: Names
     output_names: Names
@@ -80,14 +83,14 @@ class Log:
     input_units: Names
     output_units: Names
     given: Between
-    file_notes: tuple[str, ...]  # What `read_log` said of the files.
-    rests_before: bool = False  # Whether each record's first sample is the user's `u_before`.
+    file_notes: tuple[str, ...]  # `read_log` said this of the files.
+    rests_before: bool = False  # If so, each record's first sample is the user's `u_before`.
 
     @classmethod
     def read(
         cls,
-        u: Any,
-        y: Any,
+        u: Records,
+        y: Records,
         sample_time: float | None = None,
         names: tuple[Names, Names] = (None, None),
         between: Any = None,
@@ -139,7 +142,7 @@ class Log:
         )
 
     def after_rest(self, before: np.ndarray) -> "Log":
-        """Each record gains a first sample, with its row of these inputs and no output."""
+        """Gives each record a new first sample, with its row of these inputs and no output."""
         runs = [
             dataclasses.replace(
                 run,

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,24 +12,31 @@ from keras_robust.identification.grid._tables import Table
 from keras_robust.identification.reading import _order
 from keras_robust.identification.reading._names import DataError, counted, listed
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 class Rows(NamedTuple):
     """The rows of one table, or of two that share them."""
 
-    labels: Any  # The pandas index, if there is one.
-    seconds: np.ndarray  # Of each row as it was given. They are sample numbers if there is no time.
-    kept: np.ndarray  # The rows that are no copies, earliest first.
+    labels: "pd.Index | None"  # This is the pandas index, if there is one.
+    # These are the rows' times as they were given, or sample numbers if there is no time.
+    seconds: np.ndarray
+    kept: np.ndarray  # These rows are not copies of others. The earliest comes first.
 
 
-class Record(NamedTuple):
+class RawRecord(NamedTuple):
+    """One record's signals, each at its own times."""
+
     label: str
-    signals: list[Signal]  # The inputs, and then the outputs.
-    kinds: list[str]  # What each did between its values.
+    signals: list[Signal]  # The inputs come first, and then the outputs.
+    kinds: list[str]  # They say what each signal did between its values.
     inputs: int
-    before: np.ndarray | None  # The inputs before a step at the very first instant.
+    # If there is a step at the very first instant, the inputs had these values before it.
+    before: np.ndarray | None
     of_u: Rows
     of_y: Rows
-    output_end: float  # When the table of outputs ends.
+    output_end: float  # The table of outputs ends at this time.
     has_time: bool
     notes: list[str]
 
@@ -48,7 +55,7 @@ class Record(NamedTuple):
         return found or rare
 
     def sample_time(self) -> float | None:
-        """The fastest channel's, or the rows' own if that is much the same."""
+        """Returns the fastest channel's sample time, or that of the rows if it is much the same."""
         if len(instants := self.instants) < 2:
             return None
         of_rows = _clock.sample_time_of(instants)
@@ -76,7 +83,7 @@ def _untimed(u: Table, y: Table | None) -> tuple[Rows, list[str]]:
 
 
 def _timed(
-    tables: list[Table], indexes: list[Any], sample_time: float | None
+    tables: list[Table], indexes: list["pd.Index"], sample_time: float | None
 ) -> tuple[list[Rows], list[str]]:
     found, notes, indexes = [], [], _order.without_clock_changes(indexes)
     _order.require_one_kind(indexes, [f"`{table.label}`" for table in tables])
@@ -100,7 +107,7 @@ def _timed(
 
 
 def _rows(u: Table, y: Table | None, sample_time: float | None) -> tuple[list[Rows], list[str]]:
-    """Rows are paired by time if both tables tell it, and otherwise in order. `y` may end early."""
+    """Pairs rows by time if both tables tell it, and otherwise in order. `y` may end early."""
     of_u, of_y = _clock.as_times(u.labels), y and _clock.as_times(y.labels)
     if y and of_u is not None and of_y is not None and not of_u[: len(of_y)].equals(of_y):
         return _timed([u, y], [of_u, of_y], sample_time)
@@ -152,7 +159,7 @@ def _kinds(
 
 def record_of(
     u: Table, y: Table | None, given: Sequence[str | None], sample_time: float | None = None
-) -> Record:
+) -> RawRecord:
     """Finds the times of the rows, and what each channel does between its values.
 
     Args:
@@ -178,6 +185,6 @@ def record_of(
             kinds[k] = _between.INTERPOLATED if kind == HELD and k >= len(inputs) else kind
     before = _before_a_first_step(u, of_u)
     signals = inputs + outputs
-    return Record(
+    return RawRecord(
         u.label, signals, kinds, len(inputs), before, of_u, of_y, output_end, has_time, notes
     )

@@ -8,7 +8,7 @@ from keras_robust.identification.grid._clock import local_steps, snapped
 from keras_robust.identification.grid._gaps import LONGEST_FILL
 
 _UNBROKEN = 1.5  # A step of up to so many samples has lost no row.
-_PARTS = 8  # Into which a sample is cut for the filter against aliasing.
+_PARTS = 8  # The filter against aliasing cuts each sample into this many parts.
 
 
 def _latest(signal: Signal, count: int) -> np.ndarray:
@@ -39,7 +39,9 @@ def _values(signal: Signal, kind: str, count: int, is_input: bool) -> np.ndarray
 
 
 def _filtered(signal: Signal, kind: str, count: int, is_input: bool) -> np.ndarray:
-    """Inputs and outputs pass the same triangular filter, so a linear plant still relates them.
+    """Filters a signal against aliasing, and samples it.
+
+    Inputs and outputs pass the same triangular filter, so a linear plant still relates them.
 
     An input is then averaged over its sample too, since the model holds it that long.
     """
@@ -83,7 +85,7 @@ def _is_known(signal: Signal, kind: str, count: int, is_input: bool) -> np.ndarr
 def on_samples(
     signal: Signal, kind: str, count: int, is_input: bool, is_filtered: bool
 ) -> np.ndarray:
-    """NaN marks a sample of which the signal says nothing."""
+    """Returns the signal's value at each sample, or NaN where it says nothing of one."""
     if not len(signal.times):
         return np.full(count, np.nan)
     if kind != INTERPOLATED and not is_filtered:  # Jitter must not blur a switch.

@@ -1,16 +1,19 @@
 """Puts one record on a grid."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from keras_robust.identification.grid import _clock
 from keras_robust.identification.grid._between import INTERPOLATED, ON_CHANGE
 from keras_robust.identification.grid._gaps import filled
-from keras_robust.identification.grid._record import Record
+from keras_robust.identification.grid._record import RawRecord
 from keras_robust.identification.grid._resampling import on_samples
 from keras_robust.identification.reading._order import MOST_SAMPLES
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FASTER = 1.4  # A log with so many rows for each sample is filtered.
 
@@ -21,12 +24,13 @@ class Run:
 
     u: np.ndarray
     y: np.ndarray
-    rows: np.ndarray  # Where each row that was given lies, in samples. It may be between two.
-    labels: Any  # Of those rows.
+    rows: np.ndarray  # Each row that was given lies here, in samples. It may be between two.
+    labels: "pd.Index | None"  # This is the index of those rows.
     sample_time: float | None
-    kinds: tuple[str, ...]  # What each input, and then each output, did between its values.
-    own_sample_time: float | None  # Before any resampling.
-    is_resampled: bool  # Whether values were moved in time, or made up for samples with no row.
+    # They say what each input, and then each output, did between its values.
+    kinds: tuple[str, ...]
+    own_sample_time: float | None  # The record had this before any resampling.
+    is_resampled: bool  # If so, values were moved in time, or made up for samples with no row.
     notes: tuple[str, ...]
 
     @property
@@ -44,13 +48,13 @@ class Run:
         return before + (rows % 1)[:, None] * (after - before)
 
     def place(self, sample: int, is_end: bool = False) -> str:
-        """Where a sample is, in the user's own terms. A lost one is named by a row beside it."""
+        """Names a sample in the user's own terms. A lost one is named by a row beside it."""
         beyond = (sample - self.rows) * (1 if is_end else -1)
         row = int(np.argmin(np.where(beyond > 0.5, len(self.u) + beyond, abs(beyond))))
         return str(row) if self.labels is None else _clock.spelt(self.labels[row], self.sample_time)
 
 
-def _grid(record: Record, rates: dict[int, float], sample_time: float) -> _clock.Grid:
+def _grid(record: RawRecord, rates: dict[int, float], sample_time: float) -> _clock.Grid:
     """Chooses a grid through every row if it can, and otherwise through one channel's values."""
     instants = record.instants
     # The inputs come first, since the model holds each from one sample to the next.
@@ -65,7 +69,7 @@ def _grid(record: Record, rates: dict[int, float], sample_time: float) -> _clock
     return _clock.with_short_outages(grid, instants)
 
 
-def on_grid(record: Record, sample_time: float | None, at_outputs: bool = False) -> Run:
+def on_grid(record: RawRecord, sample_time: float | None, at_outputs: bool = False) -> Run:
     """Resamples each of a record's signals.
 
     Args:

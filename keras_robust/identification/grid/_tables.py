@@ -1,7 +1,7 @@
 """Reads arrays and pandas objects as tables of numbers, with their names, units and notes."""
 
 import sys
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import keras
 import numpy as np
@@ -9,18 +9,23 @@ import numpy as np
 from keras_robust import _arguments
 from keras_robust.identification.grid._clock import as_times
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 Names = tuple[str, ...] | None
+# A user gives an array, a tensor or a pandas object for one record, or a list of them for several.
+Records: TypeAlias = Any
 
 
 class Table(NamedTuple):
     """One record of one argument, row for row as it was given."""
 
     label: str
-    values: np.ndarray  # (rows, channels), with NaN where one is missing.
+    values: np.ndarray  # Its shape is (rows, channels), and NaN marks a missing value.
     names: Names
-    labels: Any  # The pandas index, if there is one.
+    labels: "pd.Index | None"  # This is the pandas index, if there is one.
     is_flat: bool
-    attrs: dict[str, Any]  # What `read_log` left on a DataFrame.
+    attrs: dict[str, Any]  # `read_log` leaves these on a DataFrame.
 
     @property
     def has_time(self) -> bool:
@@ -34,12 +39,14 @@ class Table(NamedTuple):
         return [by_name.get(name) for name in self.names]
 
 
-def _is_pandas(value: Any) -> bool:
+def _is_pandas(value: object) -> bool:
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
-def _named_columns(label: str, frame: Any, expected: Names) -> tuple[Any, Names]:
+def _named_columns(
+    label: str, frame: "pd.DataFrame", expected: Names
+) -> tuple["pd.DataFrame", Names]:
     names = tuple(map(str, frame.columns))
     for name in expected or names:
         if names.count(name) != 1:
@@ -51,7 +58,7 @@ def _named_columns(label: str, frame: Any, expected: Names) -> tuple[Any, Names]
     return frame.iloc[:, [names.index(name) for name in expected or names]], expected or names
 
 
-def _numbers(item: Any) -> np.ndarray:
+def _numbers(item: Records) -> np.ndarray:
     if _is_pandas(item):
         dtypes = [item.dtype] if item.ndim == 1 else item.dtypes
         if any(dtype.kind in "cMm" for dtype in dtypes):
@@ -65,7 +72,7 @@ def _numbers(item: Any) -> np.ndarray:
     return array.astype("float64")
 
 
-def _table(label: str, item: Any, expected: Names) -> Table:
+def _table(label: str, item: Records, expected: Names) -> Table:
     names, labels = None, item.index if _is_pandas(item) else None
     if labels is not None and item.ndim == 2:
         item, names = _named_columns(label, item, expected)
@@ -92,7 +99,7 @@ def _table(label: str, item: Any, expected: Names) -> Table:
     )
 
 
-def as_tables(name: str, value: Any, expected: Names = None) -> tuple[list[Table], bool]:
+def as_tables(name: str, value: Records, expected: Names = None) -> tuple[list[Table], bool]:
     """Each record, and whether a list of them was given.
 
     A DataFrame's columns are picked by the `expected` names, or else by the first DataFrame's.

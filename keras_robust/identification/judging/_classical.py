@@ -23,19 +23,20 @@ from keras_robust.identification.judging._judge import Judge, Trial
 from keras_robust.identification.judging._outcome import Outcome, gain_errors_of_lags
 from keras_robust.identification.judging._setup import Setup, set_up, with_full_delays
 from keras_robust.identification.proposing._regression import is_step_test
+from keras_robust.identification.reading._names import counted
 
-_CURVES = 1, 2, 3, 4, 6  # The neurons for each input.
-_LEAST_DAMPED, _LARGEST_ZERO = 5.0, 5.0  # Bounds on the shape's b and a.
+_CURVES = 1, 2, 3, 4, 6  # A curve on each input may have so many neurons.
+_LEAST_DAMPED, _LARGEST_ZERO = 5.0, 5.0  # These bound the shape's b and a.
 _FIRST_ZERO = 0.3
 _SAMPLES_A_PARAMETER = 8  # With fewer, curves could make any errors look white.
-_SMOOTH = 0.8  # An input's correlation from one sample to the next.
+_SMOOTH = 0.8  # A smooth input has this correlation from one sample to the next.
 _FALSE_ALARMS, _LAGS, _OUTLIER = 1e-2, 10, 6.0
 
 
 Change = Callable[[Lags], Lags]
 
 
-class Entry:
+class LagFit:
     """A model of lags that is fitted to all the samples, and on demand to the earlier ones alone.
 
     The second fit descends from other such fits, so that it owes nothing to the later samples.
@@ -53,12 +54,16 @@ class Entry:
         return np.where(self._is_later[:, None], errors, np.nan)
 
     def trial(self, name: str = "") -> Trial:
-        name = name or "two lags and a dead time" + " after a curve" * (self.lags.neurons > 0)
+        if not name:
+            name = "two lags and a dead time" + (" after a curve" if self.lags.neurons else "")
         return Trial(name, self.errors, self.lags.parameters, self.later)
 
 
 class ClassicalRace:
-    """`best` can be read at any time."""
+    """Adds one feature at a time to a model of lags, and keeps it if the judge agrees.
+
+    `best` can be read at any time.
+    """
 
     def __init__(
         self, setup: Setup, options: Options, judge: Judge, is_later: np.ndarray, deadline: Deadline
@@ -67,17 +72,17 @@ class ClassicalRace:
         self._deadline = deadline
         self.best = self._plainest(setup)
 
-    def _plainest(self, setup: Setup) -> Entry:
+    def _plainest(self, setup: Setup) -> LagFit:
         def fit(weights: list[np.ndarray]) -> Lags:
             given = setup.problem.data, weights, self._options.delays, setup.problem.whitens
             return Lags.plainest(*given, self._deadline)
 
         earlier, whole = setup.earlier_weights(self._is_later), setup.problem.data.weights(FOLDS)
-        return Entry(setup, fit(whole), lambda: fit(earlier), self._is_later)
+        return LagFit(setup, fit(whole), lambda: fit(earlier), self._is_later)
 
     def _changed(
-        self, parent: Entry, change: Change, setup: Setup | None = None, only: int | None = None
-    ) -> Entry:
+        self, parent: LagFit, change: Change, setup: Setup | None = None, only: int | None = None
+    ) -> LagFit:
         setup = setup or parent.setup
 
         def fit(lags: Lags, weights: list[np.ndarray] | None) -> Lags:
@@ -86,13 +91,13 @@ class ClassicalRace:
 
         earlier = setup.earlier_weights(self._is_later)
         whole = fit(parent.lags, None)
-        return Entry(setup, whole, lambda: fit(parent.earlier(), earlier), self._is_later)
+        return LagFit(setup, whole, lambda: fit(parent.earlier(), earlier), self._is_later)
 
     def _choose(
         self,
         question: str,
-        richer: tuple[str, Entry],
-        plainer: tuple[str, Entry],
+        richer: tuple[str, LagFit],
+        plainer: tuple[str, LagFit],
         is_usual: bool = False,
     ) -> None:
         first, second = (entry.trial(name) for name, entry in (richer, plainer))
@@ -101,7 +106,7 @@ class ClassicalRace:
         wins = self._judge.choose(question, first, second, self.best.lags.whitens) is first
         self.best = (richer if wins else plainer)[1]
 
-    def _try_zeros(self, plain: Entry) -> None:
+    def _try_zeros(self, plain: LagFit) -> None:
         # A small zero is just like a change of the dead time, so the search starts on either side.
         changes = [functools.partial(_with_zeros, zero) for zero in (-_FIRST_ZERO, _FIRST_ZERO)]
         best = min(
@@ -111,12 +116,12 @@ class ClassicalRace:
         self._choose("Lags", ("a zero and overshoot", best), ("two plain lags", plain))
 
     def _enrich(self) -> None:
+        """Tries curves on the inputs, and zeros in the paths."""
         plain = self.best
-        for neurons in _CURVES if self._options.neurons != 0 else ():
-            change, count = (
-                functools.partial(Lags.with_curves, neurons=neurons),
-                self.best.lags.neurons,
-            )
+        sizes = () if self._options.neurons == 0 else _CURVES
+        for neurons in sizes:
+            change = functools.partial(Lags.with_curves, neurons=neurons)
+            count = self.best.lags.neurons
             grown = change(self.best.lags)
             has_room = _SAMPLES_A_PARAMETER * grown.parameters <= np.sum(~np.isnan(plain.errors))
             if grown.neurons > count and has_room and not self._deadline.is_past:
@@ -154,7 +159,7 @@ class ClassicalRace:
             )
 
     def run(self, free: Setup | None) -> None:
-        """`free` is the same log with free first states, if the plant may not have been at rest."""
+        """Runs the race. `free` is the log with free first states, if it may not begin at rest."""
         at_rest = self.best
         # After one early step, a free first state can pass for a zero, so rest gets its zero first.
         if is_step_test(at_rest.setup.pieces):
@@ -186,14 +191,14 @@ class ClassicalRace:
         measured = np.vstack([piece.y for piece in setup.pieces])
         return all(map(_is_noise, self.best.errors.T, measured.T))
 
-    def straight(self, deadline: Deadline) -> Entry:
+    def straight(self, deadline: Deadline) -> LagFit:
         """The best model without its curves. It keeps the whole samples of its dead times."""
         self._deadline, whole = deadline, np.maximum(self.best.lags.shapes[..., DEAD_TIME], 0) // 1
         if not self.best.lags.neurons:
             return self.best
         return self._changed(self.best, lambda lags: _with_dead_times(whole, lags).with_curves(0))
 
-    def outcome(self, straight: Entry) -> Outcome:
+    def outcome(self, straight: LagFit) -> Outcome:
         undelayed, lags, taps = self.best.setup, self.best.lags, taps_for(self.best.lags)
         of_u = with_full_delays(undelayed.of_u, taps, undelayed.rest)
         scalings, shift = (of_u, undelayed.of_y), undelayed.of_u.remove(of_u.offset)
@@ -234,22 +239,20 @@ class ClassicalRace:
 
 
 def _of_curves(neurons: int) -> str:
-    return f"{neurons} neuron{'s' * (neurons > 1)} on the inputs" if neurons else "none"
+    return f"{counted(neurons, 'neuron')} on the inputs" if neurons else "none"
 
 
 def _with_zeros(zero: float, lags: Lags) -> Lags:
     lags = lags.with_bounds(np.s_[..., BALANCE], ONE_LAG, _LEAST_DAMPED)
-    lags, shapes = (
-        lags.with_bounds(np.s_[..., ZERO], -_LARGEST_ZERO, _LARGEST_ZERO),
-        lags.shapes.copy(),
-    )
+    lags = lags.with_bounds(np.s_[..., ZERO], -_LARGEST_ZERO, _LARGEST_ZERO)
+    shapes = lags.shapes.copy()
     shapes[..., DEAD_TIME] += zero * np.exp(shapes[..., LOG_TIME]) / (1 + (zero > 0))
     shapes[..., ZERO] = zero
     return dataclasses.replace(lags, shapes=np.clip(shapes, lags.least, lags.most))
 
 
 def _with_feedthrough(paths: np.ndarray, lags: Lags) -> Lags:
-    """A dead time of −1 is an answer within the sample."""
+    """Lets these paths respond within the sample, which is a dead time of down to −1."""
     shapes, least = lags.shapes.copy(), lags.least.copy()
     shapes[paths, DEAD_TIME], least[paths, DEAD_TIME] = -0.5, -1
     return dataclasses.replace(lags, shapes=shapes, least=least)

@@ -20,22 +20,23 @@ _LEAST_FREEDOM = 4
 class GainErrors(NamedTuple):
     """Half the 95% interval of each static gain, as its input moves and the others stay."""
 
-    mean: np.ndarray  # The inputs' means. All here is in the log's units.
-    levels: np.ndarray  # (inputs, levels): from the least value in the log to the largest.
-    half_widths: np.ndarray  # (outputs, inputs, levels)
+    mean: np.ndarray  # These are the inputs' means. Every field is in the log's units.
+    levels: np.ndarray  # Each input's levels run from its least value in the log to its largest.
+    half_widths: np.ndarray  # Its shape is (outputs, inputs, levels).
 
 
 class Outcome(NamedTuple):
-    """The models and their errors are scaled."""
+    """The winning model, with its held-out errors and the linear model's. All are scaled."""
 
     setup: Setup
-    members: list[Iterate]  # The models to average, best first.
-    held_out: np.ndarray  # (folds, outputs): the mean square of the errors on each fold.
-    unseen: dict[int, list[np.ndarray]]  # By fold: the errors of models that have not seen it.
+    members: list[Iterate]  # These are the models to average, best first.
+    held_out: np.ndarray  # It has each fold's mean squared errors, as (folds, outputs).
+    # For each fold, these are the errors of models that have not seen it.
+    unseen: dict[int, list[np.ndarray]]
     linear: ProvenREN
     linear_held_out: np.ndarray
     gain_errors: GainErrors
-    is_classical: bool  # Whether it is a model of lags.
+    is_classical: bool  # If so, it is a model of lags.
 
 
 def _levels(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +45,7 @@ def _levels(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _variances(information: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """∇gᵀ I⁺ ∇g along the last axis. It is vast if ∇g has a part in the null space."""
+    """Returns ∇gᵀ I⁺ ∇g along the last axis, which is vast if ∇g has a part in the null space."""
     sizes = np.sqrt(np.diag(information))
     sizes = np.maximum(sizes, 1e-9 * sizes.max()) + 1e-150
     values, vectors = np.linalg.eigh(information / np.outer(sizes, sizes))
@@ -89,7 +90,7 @@ def gain_errors_of_lags(setup: Setup, lags: Lags) -> GainErrors:
 
 
 def gain_errors_of_rens(setup: Setup, members: list[Refinement]) -> GainErrors:
-    """The variance of the best member's gain, and that among the members."""
+    """Adds the variance of the best member's gain to the variance among the members."""
     (mean, levels), best = _levels(setup), members[0]
     channels = np.array([tap.channel for tap in setup.taps])
     gradients, disagreements = [], []

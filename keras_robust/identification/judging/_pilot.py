@@ -6,16 +6,17 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from keras_robust.identification.fitting._problem import Problem
+from keras_robust.identification.fitting._records import RACE_SAMPLES
 from keras_robust.identification.fitting._refinement import Refinement, simulator_of
-from keras_robust.identification.fitting._search import RACE_SAMPLES, Search
-from keras_robust.identification.fitting._tasks import Problem
 from keras_robust.identification.fitting._workers import Budget
+from keras_robust.identification.fitting.search._search import Search
 from keras_robust.identification.judging._judge import Trial
 from keras_robust.identification.judging._setup import Setup
 from keras_robust.identification.proposing._dead_time import delayed
 
 _STEPS_ON_ALL = 10
-_DRAWS = 8  # Of the guessed inputs, to see how much they move the outputs.
+_DRAWS = 8  # The guessed inputs are drawn this often, to see how much they move the outputs.
 
 
 class Pilot:

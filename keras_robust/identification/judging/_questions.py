@@ -10,10 +10,11 @@ from keras_robust.families._supply import rescaled
 from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification._options import Options
 from keras_robust.identification.fitting._noise import is_coloured
+from keras_robust.identification.fitting._problem import Problem
 from keras_robust.identification.fitting._records import FOLDS, Scaling
-from keras_robust.identification.fitting._search import Search, SearchResources
-from keras_robust.identification.fitting._tasks import Problem
-from keras_robust.identification.fitting._warm_search import WarmSearch
+from keras_robust.identification.fitting._workers import SearchResources
+from keras_robust.identification.fitting.search._search import Search
+from keras_robust.identification.fitting.search._warm_search import WarmSearch
 from keras_robust.identification.judging._judge import Judge
 from keras_robust.identification.judging._pilot import Pilot
 from keras_robust.identification.judging._setup import (
@@ -26,9 +27,9 @@ from keras_robust.identification.proposing._regression import Signals
 from keras_robust.identification.proposing._screening import Screening
 
 _MOST_SCREENINGS = 4
-_SAME_DELAY = 3  # Samples, by which two estimates of one dead time may differ.
-_DISTURBED = 0.03  # Of an output's deviation. Smaller errors get no noise model.
-_SLOW = 10  # Time constants in a record.
+_SAME_DELAY = 3  # Two estimates of one dead time may differ by this many samples.
+_DISTURBED = 0.03  # Errors below this share of an output's deviation get no noise model.
+_SLOW = 10  # A pole is slow if a record lasts fewer time constants than this.
 _SHARE_OF_TIME = 0.4
 
 
@@ -36,7 +37,7 @@ class OtherStructure(Exception):
     """A new log may call for another kind of model than the one that was to be refitted."""
 
 
-class Earlier(NamedTuple):
+class WarmStart(NamedTuple):
     """A fit to go on from."""
 
     taps: tuple[Tap, ...]
@@ -53,7 +54,10 @@ class Earlier(NamedTuple):
 
 
 class Questions:
-    """`pilot` fits the log as the answers so far have it, and can be read at any time."""
+    """Asks in turn about dead time, the first state, faults and the noise.
+
+    `pilot` fits the log as the answers so far have it, and can be read at any time.
+    """
 
     def __init__(
         self,
@@ -61,25 +65,24 @@ class Questions:
         is_later: np.ndarray,
         options: Options,
         resources: SearchResources,
-        earlier: Earlier | None,
+        warm_start: WarmStart | None,
         judge: Judge,
     ) -> None:
         self._suspects, self._log, self._is_later = suspects, suspects.log, is_later
-        self._options, self._resources, self._earlier, self._judge = (
-            options,
-            resources,
-            earlier,
-            judge,
-        )
+        self._options, self._resources = options, resources
+        self._warm_start, self._judge = warm_start, judge
         self.pilot: Pilot | None = None
 
     def settle(self, at_rest: bool, taps_of_lags: Sequence[Tap]) -> Pilot:
-        """The arguments are what the models of lags propose."""
+        """Answers every question, starting from what the models of lags propose."""
         pilot = self._with_first_states(self._with_dead_times(at_rest, taps_of_lags))
         return self._with_noise_model(self._screened(pilot))
 
     def guaranteed(self, pilot: Pilot) -> Pilot:
-        """The pilots have no guarantee, since too tight a one would look like faults."""
+        """Gives a pilot the user's guarantee.
+
+        It had none, since a tight one would look like faults.
+        """
         setup, guarantee = pilot.setup, self._options.guarantee
         if guarantee is None or setup.problem.guarantee is not None:
             return pilot
@@ -87,21 +90,23 @@ class Questions:
         return self._pilot(setup.asking(guarantee=rescaled(guarantee, ratio)))
 
     def new_search(self, problem: Problem) -> Search:
-        if self._earlier is None:
+        if self._warm_start is None:
             return Search(problem, self._resources)
-        return WarmSearch(self._earlier.members, self._earlier.linear, problem, self._resources)
+        return WarmSearch(
+            self._warm_start.members, self._warm_start.linear, problem, self._resources
+        )
 
     def _pilot(self, setup: Setup) -> Pilot:
         budget, states = self._resources.budget, self._options.states
         return Pilot(setup, self._is_later, self.new_search, states, budget)
 
     def _trying(self, screening: Screening, taps: Sequence[Tap], at_rest: bool) -> Pilot:
-        earlier = self._earlier
-        setup = set_up(screening, self._options, taps, at_rest, earlier and earlier.scalings)
-        if earlier is not None:
-            if earlier.feedthrough and not setup.problem.feedthrough:
+        warm_start = self._warm_start
+        setup = set_up(screening, self._options, taps, at_rest, warm_start and warm_start.scalings)
+        if warm_start is not None:
+            if warm_start.feedthrough and not setup.problem.feedthrough:
                 raise OtherStructure
-            setup = setup.asking(feedthrough=earlier.feedthrough)
+            setup = setup.asking(feedthrough=warm_start.feedthrough)
         return self._pilot(setup)
 
     def _accept(self, pilot: Pilot) -> Pilot:
@@ -121,7 +126,7 @@ class Questions:
     def _with_dead_times(self, at_rest: bool, of_lags: Sequence[Tap]) -> Pilot:
         options, log = self._options, self._log
         given = _dead_time.as_given([], options.given_delays)
-        pilot = self._first_pilot(self._earlier.taps if self._earlier else given, at_rest)
+        pilot = self._first_pilot(self._warm_start.taps if self._warm_start else given, at_rest)
         if None not in options.given_delays:
             return pilot
         has_feedback = bool(pilot.setup.feedback or options.feedback)
@@ -130,8 +135,8 @@ class Questions:
             _dead_time.as_given(taps, options.given_delays, options.guarantee is not None)
             for taps in (found, of_lags)
         ]
-        if self._earlier is not None:
-            if not self._earlier.is_like(proposals[0]):
+        if self._warm_start is not None:
+            if not self._warm_start.is_like(proposals[0]):
                 raise OtherStructure
             return pilot
 
@@ -168,12 +173,14 @@ class Questions:
         return self._accept(free if wins else pilot)
 
     def _weighed(self, pilot: Pilot) -> Pilot:
+        """Lowers the weight of the outputs that a guessed input may have spoiled."""
         # The first pilot is itself spoiled by guessed inputs, so it overstates the noise.
         for _ in range(2 if any(piece.doubt.any() for piece in pilot.setup.pieces) else 0):
             pilot = pilot if self._is_late() else self._pilot(pilot.trusting())
         return pilot
 
     def _screened(self, pilot: Pilot) -> Pilot:
+        """Leaves out the spikes and stuck stretches that the pilot's errors confirm."""
         pilot, taps, at_rest = self._weighed(pilot), pilot.setup.taps, pilot.setup.at_rest
         for _ in range(_MOST_SCREENINGS * self._options.drop_faults):
             errors = pilot.setup.on_the_log(pilot.fit.best.errors, everywhere=True)
@@ -192,7 +199,7 @@ class Questions:
         return self._accept(pilot if wins else kept)
 
     def _with_noise_model(self, pilot: Pilot) -> Pilot:
-        """Whitening helps against a disturbance, and can harm if the errors are the model's own."""
+        """Tries whitening, which helps against a disturbance but harms if the model is at fault."""
         if self._options.noise_model is not None:
             return pilot
         setup, data, errors = pilot.setup, pilot.setup.problem.data, pilot.fit.best.errors
@@ -209,7 +216,7 @@ class Questions:
         return self._accept(whitened if wins else pilot)
 
     def _unless_integrating(self, pilot: Pilot) -> Pilot:
-        """A noise model leaves the level open, and an integrating plant would run off with it."""
+        """Drops the noise model if the plant integrates, since the level would then run away."""
         A = pilot.search.linear_start(self._options.states).best.model.blocks()["A"]
         length = max(len(record.u) for record in pilot.setup.problem.data.records)
         is_slow = min(abs(1 - np.linalg.eigvals(A))) * length < _SLOW

@@ -11,16 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_robust.identification._options import Options
+from keras_robust.identification.fitting._problem import warm_up
+from keras_robust.identification.fitting._records import RACE_SAMPLES
 from keras_robust.identification.fitting._refinement import Refinement
-from keras_robust.identification.fitting._search import RACE_SAMPLES, Search, SearchResources
-from keras_robust.identification.fitting._tasks import warm_up
+from keras_robust.identification.fitting._workers import SearchResources
 from keras_robust.identification.fitting.classical._as_ren import taps_for
+from keras_robust.identification.fitting.search._search import Search
 from keras_robust.identification.grid._log import Log
 from keras_robust.identification.judging._classical import ClassicalRace
 from keras_robust.identification.judging._judge import Judge, Trial
 from keras_robust.identification.judging._outcome import Outcome, gain_errors_of_rens
 from keras_robust.identification.judging._pilot import Pilot
-from keras_robust.identification.judging._questions import Earlier, Questions
+from keras_robust.identification.judging._questions import Questions, WarmStart
 from keras_robust.identification.judging._setup import (
     Setup,
     later_samples,
@@ -32,12 +34,13 @@ from keras_robust.identification.proposing._dead_time import Tap
 from keras_robust.identification.proposing._regression import is_step_test
 from keras_robust.identification.proposing._screening import Screening
 
-# Shares of the time that is left. On a step test the lags are likely to win, so they get more.
+# These are shares of the time that is left. On a step test the lags are likely to win, so they get
+# more.
 _FOR_LAGS, _FOR_LAGS_OF_STEPS, _FOR_SEARCH = 0.12, 0.6, 0.85
 
 
 class Verdict(NamedTuple):
-    """What a study ends with. The errors on later samples have a row for each of the log's."""
+    """The result of a model selection. Its errors on later samples have a row for each sample."""
 
     outcome: Outcome
     later: np.ndarray
@@ -50,14 +53,14 @@ def _rms(errors: list[np.ndarray]) -> np.ndarray:
 
 
 class ModelSelection:
-    """`verdict` can be read at any time, even after `run` is interrupted."""
+    """Chooses the model for one log. `verdict` can be read even after `run` is interrupted."""
 
     def __init__(
-        self, log: Log, options: Options, resources: SearchResources, earlier: Earlier | None
+        self, log: Log, options: Options, resources: SearchResources, warm_start: WarmStart | None
     ) -> None:
         require_enough_between_gaps(log)
         warm_up()
-        self._log, self._options, self._earlier = log, options, earlier
+        self._log, self._options, self._warm_start = log, options, warm_start
         self._resources = resources._replace(budget=resources.budget.for_fitting(len(log.outputs)))
         self._is_later = later_samples(log)
         suspects = (Screening.suspects if options.drop_faults else Screening.none)(log)
@@ -66,17 +69,17 @@ class ModelSelection:
         self._deviations = self._plain.of_y.scale * self._plain.problem.data.output_spread
         self._judge, self._judge_of_lags = self._new_judge(), self._new_judge()
         self._questions = Questions(
-            suspects, self._is_later, options, self._resources, earlier, self._judge
+            suspects, self._is_later, options, self._resources, warm_start, self._judge
         )
         # Sizes that were asked for are kept, and lags have no way to meet a guarantee.
         is_open = options.states is None and not options.neurons and options.guarantee is None
-        self._lags_may_win = is_open and earlier is None
+        self._lags_may_win = is_open and warm_start is None
         self._conclude: Callable[[], Verdict] | None = None
 
     def _new_judge(self) -> Judge:
         return Judge(self._deviations, bool(self._plain.feedback or self._options.feedback))
 
-    # The plainest candidates.
+    # These methods race the plainest candidates.
 
     def _race_lags(self, at_rest: Setup) -> ClassicalRace:
         share = _FOR_LAGS_OF_STEPS if is_step_test(at_rest.pieces) else _FOR_LAGS
@@ -97,7 +100,7 @@ class ModelSelection:
         later = race.best.later(), straight.later()
         return Verdict(race.outcome(straight), *later, rulings)
 
-    # The models.
+    # These methods search for linear models and RENs.
 
     def _verdict_for_search(
         self,
@@ -107,7 +110,10 @@ class ModelSelection:
         later: np.ndarray | None = None,
         linear: Trial | None = None,
     ) -> Verdict:
-        """Uses the first `count` members. If the search was cut short, the pilot stands in."""
+        """Concludes with the first `count` members.
+
+        If the search was cut short, the pilot stands in.
+        """
         pilot = self._questions.guaranteed(pilot)
         linear = linear or pilot.linear_trial()
         results = (search and search.results()) or pilot.search.results()
@@ -172,6 +178,7 @@ class ModelSelection:
         )
 
     def _choose_model(self, pilot: Pilot, race: ClassicalRace | None) -> None:
+        """Chooses among the lags, a linear model and RENs."""
         setup, options, judge = pilot.setup, self._options, self._judge
         whitens, linear = setup.problem.whitens, pilot.linear_trial()
         plainest = linear
@@ -189,7 +196,7 @@ class ModelSelection:
             is_promising = judge.choose("Neurons", quick, plainest, whitens) is quick
         if is_promising:
             nonlinear, tested = self._searched(pilot, options.neurons, linear)
-            if options.neurons is not None or self._earlier is not None:
+            if options.neurons is not None or self._warm_start is not None:
                 return
             rival = tested if plainest is linear else plainest
             if judge.choose("Neurons", nonlinear, rival, whitens) is nonlinear:
@@ -220,7 +227,7 @@ class ModelSelection:
         self._choose_model(pilot, race if self._lags_may_win else None)
 
     def verdict(self) -> Verdict | None:
-        """`None` if there is no model yet."""
+        """Returns the best verdict so far, or `None` if there is no model yet."""
         if self._conclude is not None:
             return self._conclude()
         pilot = self._questions.pilot

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from keras_robust.identification._options import LEAST_SAMPLES, Options, require_enough
+from keras_robust.identification.fitting._problem import Problem
 from keras_robust.identification.fitting._records import FOLDS, Data, Scaling, scaling_of, spread_of
-from keras_robust.identification.fitting._tasks import Problem
 from keras_robust.identification.grid._gaps import Piece, held
 from keras_robust.identification.grid._log import Log
 from keras_robust.identification.proposing._dead_time import Tap, delayed
@@ -16,9 +16,9 @@ from keras_robust.identification.proposing._feedback import under_feedback
 from keras_robust.identification.proposing._regression import Signals, is_step_test
 from keras_robust.identification.proposing._screening import Screening
 
-_NEAR_ZERO = 0.3  # Of an input's deviation.
+_NEAR_ZERO = 0.3  # An input whose mean is within this share of its deviation swings about zero.
 _LATER_SHARE = 0.3
-_FIRST_MOVE = 0.1  # Of an input's range.
+_FIRST_MOVE = 0.1  # An input has moved once it changes by this share of its range.
 
 
 def later_samples(log: Log) -> np.ndarray:
@@ -34,22 +34,27 @@ def later_samples(log: Log) -> np.ndarray:
 
 
 def _rest(pieces: list[Piece], at_rest: list[bool]) -> np.ndarray | None:
-    """A step test is run again from its first inputs, even if it did not begin quite at rest."""
+    """Returns the inputs at which the model's zero state is to rest, if there are such.
+
+    A step test is run again from its first inputs, even if it did not begin quite at rest.
+    """
     if any(at_rest):
         return pieces[at_rest.index(True)].u[0]
     return pieces[0].u[0] if is_step_test(pieces) else None
 
 
 class Setup(NamedTuple):
+    """The problem to fit under one hypothesis, and what relates its data to the log."""
+
     screening: Screening
-    feedback: list[int]  # The inputs that answer to the outputs.
+    feedback: list[int]  # These inputs respond to the outputs.
     taps: tuple[Tap, ...]
-    at_rest: bool  # Whether the plant was at rest before each of the log's records.
-    pieces: list[Piece]  # One for each record of the data.
+    at_rest: bool  # If so, the plant was at rest before each of the log's records.
+    pieces: list[Piece]  # Each record of the data comes from one piece.
     of_u: Scaling
     of_y: Scaling
     problem: Problem
-    integrates: bool = False  # Whether a noise model showed that the plant does.
+    integrates: bool = False  # If so, a noise model showed that the plant integrates.
 
     @property
     def leads(self) -> list[int]:
@@ -75,7 +80,7 @@ class Setup(NamedTuple):
         return self._replace(problem=dataclasses.replace(self.problem, **changes))
 
     def on_the_log(self, errors: Sequence[np.ndarray], everywhere: bool = False) -> np.ndarray:
-        """The scaled errors of the data's records, as errors against the log's joined outputs.
+        """Turns the scaled errors of the data's records into errors on the log's joined outputs.
 
         Those that a guessed input may explain are shrunk. Samples that were left out get NaN,
         unless the errors are wanted `everywhere`.
@@ -88,7 +93,10 @@ class Setup(NamedTuple):
         return found
 
     def held_out(self, by_fold: dict[int, list[np.ndarray]]) -> np.ndarray:
-        """Puts each fold's own errors on the log. They may end early, and a NaN parts any two."""
+        """Puts each fold's own errors on the log.
+
+        They may end early, and a NaN separates any two.
+        """
         joined = [np.full(record.y.shape, np.nan) for record in self.problem.data.records]
         for fold, errors in by_fold.items():
             for record, given, found in zip(
@@ -101,7 +109,7 @@ class Setup(NamedTuple):
         return self.on_the_log(joined)
 
     def earlier_weights(self, is_later: np.ndarray) -> list[np.ndarray]:
-        """Zero for the later samples, except those that a record needs to set its first state."""
+        """Returns weights that are zero on the later samples, bar those that set a first state."""
         data, weights = self.problem.data, []
         for rows, record in zip(self.rows, data.records, strict=True):
             counts = ~is_later[rows] | ((record.folds < 0) & (not record.at_rest))
@@ -128,7 +136,7 @@ def set_up(
     at_rest: bool,
     scalings: tuple[Scaling, Scaling] | None = None,
 ) -> Setup:
-    """Raises `ValueError` if the hypothesis leaves too little to fit."""
+    """Builds the setup of a hypothesis. It raises `ValueError` if too little is left to fit."""
     pieces, leads = [], []
     for piece in screening.pieces(taps):
         # Unless it was at rest, nobody knows what was on its way when a piece began.
@@ -162,7 +170,7 @@ def set_up(
 
 
 def with_full_delays(of_u: Scaling, taps: Sequence[Tap], rest: np.ndarray | None) -> Scaling:
-    """A dead time starts full of its input's offset, so that is made the input's resting value.
+    """Makes each delayed input's offset its resting value, since a delay line starts full of that.
 
     If the plant was not at rest, an input that swings about zero is taken to rest there.
     """

@@ -9,10 +9,10 @@ from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification.fitting._refinement import run_from_zero, simulator_of
 from keras_robust.identification.prediction._kept_runs import KeptRuns, Stretch
 from keras_robust.identification.prediction._predictor import Predictor
-from keras_robust.identification.prediction._start import Beginning, Priors
+from keras_robust.identification.prediction._start import InitialCondition, Priors
 from keras_robust.identification.proposing._dead_time import Tap
 
-_DRAWS = 32  # Of the first state.
+_DRAWS = 32  # The first state is drawn this many times.
 _DRIFT_LAG = 50
 _MOST_DOUBT = 0.2
 
@@ -58,7 +58,7 @@ def unknown_start(
     simulator, rng = simulator_of(model), np.random.default_rng(0)
     plain, total = run_from_zero(model, tapped), 0.0
     for _ in range(_DRAWS):
-        drawn: Beginning = priors.draw(taps, tapped, rng)
+        drawn: InitialCondition = priors.draw(taps, tapped, rng)
         total += (simulator.run(model.G, drawn.tapped, drawn.state)[0] - plain) ** 2
     return np.asarray(total) / _DRAWS
 
@@ -66,7 +66,10 @@ def unknown_start(
 def of_free_run(
     kept_runs: KeptRuns, level: float, variance: np.ndarray, drifts: np.ndarray, since: np.ndarray
 ) -> np.ndarray:
-    """Half widths, from any further `variance`, and the samples `since` a drift was last seen."""
+    """Returns the half widths of a free run's band.
+
+    They allow for any further `variance`, and for the samples `since` a drift was last seen.
+    """
 
     def errors(one: Stretch) -> np.ndarray:
         return (one.free - one.y)[one.folds >= 0]
@@ -81,7 +84,10 @@ def of_free_run(
 def of_predictions(
     kept_runs: KeptRuns, predictor: Predictor, level: float, y: np.ndarray, steps: int
 ) -> np.ndarray:
-    """Half widths. They are wider after a gap in `y`, and before the filter has its full length."""
+    """Returns the half widths of the predictions' band.
+
+    They are wider after a gap in `y`, and before the filter has its full length.
+    """
     samples = np.arange(len(y))
     latest = np.maximum.accumulate(np.where(np.isnan(y), -1, samples[:, None]), axis=0)
     latest = np.pad(latest, [(steps, 0), (0, 0)], constant_values=-1)[: len(y)]

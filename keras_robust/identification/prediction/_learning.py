@@ -19,10 +19,12 @@ from keras_robust.identification.prediction._predictor import Predictor
 
 _ORDERS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 20)
 _HORIZON = 10  # Filters are judged at one step and at this many.
-_SLOWEST, _STABLE = 0.9995, 0.9999  # The largest root that is fitted, and that is accepted.
-# How many runs begin in the wrong state, and for how long: for the last filter, and the others.
+# A root is fitted up to the first size, and accepted up to the second.
+_SLOWEST, _STABLE = 0.9995, 0.9999
+# These give the number and the length of the runs that begin in the wrong state: for the last
+# filter, and for the others.
 _LONG_RESTARTS, _SHORT_RESTARTS = (10, 150), (200, 40)
-_FOLLOWS = 0.8  # The share of a new level that a filter must take up.
+_FOLLOWS = 0.8  # A filter must take up this share of a new level.
 _MOST_ROWS, _MOST_COLUMNS = 6000, 250
 _CLOSE = 1.5  # Filters are averaged if they score within this of the best, over √samples.
 _RANK = 1e-9  # Directions that are weaker than this are left out.
@@ -32,17 +34,19 @@ class _Form(NamedTuple):
     """Which terms a filter has, beside each output's own past errors."""
 
     order: int
-    has_others: bool  # The other outputs' past.
+    has_others: bool  # If so, it reads the other outputs' past.
     has_inputs: bool
-    free_run: str  # "tied": it forecasts the error. "free": any weights. "none": it is ARX.
+    # If this is "tied", it forecasts the free run's error. "free" allows any weights on the free
+    # run, and "none" gives an ARX model.
+    free_run: str
 
 
-# Whether a filter reads the inputs, and how it reads the free run.
+# Each kind says whether a filter reads the inputs, and how it reads the free run.
 _KINDS = (False, "tied"), (True, "tied"), (True, "free"), (True, "none")
 _ARX = _KINDS[-1:]
 
 
-def _triangle(rows: np.ndarray) -> Any:
+def _qr_factor(rows: np.ndarray) -> Any:
     return np.linalg.qr(rows, "r")
 
 
@@ -52,7 +56,9 @@ class _Rows:
     Each window's outputs are raised or lowered by `levels`.
     """
 
-    def __init__(self, groups: list[list[Stretch]], lags: int, levels: Any = 0.0) -> None:
+    def __init__(
+        self, groups: list[list[Stretch]], lags: int, levels: np.ndarray | float = 0.0
+    ) -> None:
         windows, folds, known = [], [], []
         for stretches in groups:
             stride = sum(int(np.sum(one.folds >= 0)) for one in stretches) // _MOST_ROWS + 1
@@ -76,9 +82,10 @@ class _Rows:
             len(self.folds), (lags + 1) * self.windows.shape[2]
         )
         past = np.hstack([past, np.ones((len(past), 1))])
-        # For each fold and output. Triangular factors keep the accuracy that a Gram matrix loses.
+        # There is a triangular factor for each fold and output. It keeps the accuracy that a Gram
+        # matrix loses.
         self._roots = [
-            [_triangle(past[(self.folds == f) & k]) for k in self.known[:, 0].T]
+            [_qr_factor(past[(self.folds == f) & k]) for k in self.known[:, 0].T]
             for f in range(FOLDS)
         ]
         self._joined: dict[tuple[int, int], np.ndarray] = {}
@@ -86,7 +93,7 @@ class _Rows:
     def root(self, output: int, without: int) -> np.ndarray:
         if (output, without) not in self._joined:
             parts = [roots[output] for f, roots in enumerate(self._roots) if f != without]
-            self._joined[output, without] = _triangle(np.vstack(parts))
+            self._joined[output, without] = _qr_factor(np.vstack(parts))
         return self._joined[output, without]
 
 
@@ -97,8 +104,10 @@ def _terms(form: _Form, output: int, outputs: int, shape: tuple[int, int]) -> tu
     read = np.arange(outputs) if form.has_others else np.array([output])
     of_y, of_free = units[:, places[1:, read].ravel()], units[:, places[:, outputs + read].ravel()]
     terms = [of_y - of_free[:, len(read) :] if form.free_run == "tied" else of_y, units[:, -1:]]
-    terms += [of_free] * (form.free_run == "free")
-    terms += [units[:, places[:, 2 * outputs :].ravel()]] * form.has_inputs
+    if form.free_run == "free":
+        terms.append(of_free)
+    if form.has_inputs:
+        terms.append(units[:, places[:, 2 * outputs :].ravel()])
     fixed = units[:, outputs + output] * (form.free_run != "none")
     return np.hstack(terms), fixed
 
@@ -130,11 +139,9 @@ def _with_stable_roots(
         # Each is a little further in than the last, since a repeated root is sensitive to rounding.
         radius = _SLOWEST ** len(pinned) * 0.9999
         pinned = np.convolve(pinned, np.poly(slow / abs(slow) * radius).real)
-    return (
-        _solve(root, terms[:, order:], fixed - lags @ pinned[1:], output)
-        if order
-        else _solve(root, terms, fixed, output)
-    )
+    if order:
+        terms, fixed = terms[:, order:], fixed - lags @ pinned[1:]
+    return _solve(root, terms, fixed, output)
 
 
 def _fitted(rows: _Rows, form: _Form, without: int) -> np.ndarray:
@@ -178,13 +185,13 @@ def _score(rows: _Rows, form: _Form) -> float:
     return float(np.mean(np.log(squares + 1e-20)) / 2)
 
 
-class _Care(NamedTuple):
+class _Limits(NamedTuple):
     near: float  # Scores that differ by less are a tie.
-    deadline: Deadline  # After it, no longer filter is tried.
+    deadline: Deadline  # Once it has passed, no higher order is tried.
 
 
 class _Filter(NamedTuple):
-    weights: np.ndarray  # (order + 1, channels, outputs)
+    weights: np.ndarray  # Its shape is (order + 1, channels, outputs).
     constants: np.ndarray
     errors: np.ndarray
 
@@ -193,22 +200,23 @@ class _Filter(NamedTuple):
         return len(self.weights) - 1
 
 
-def _best(rows: _Rows, orders: list[int], care: _Care, kinds: tuple = _KINDS) -> _Filter:
+def _best(rows: _Rows, orders: list[int], limits: _Limits, kinds: tuple = _KINDS) -> _Filter:
     """The mean of the forms that score near the best. Orders rise until that no longer pays."""
     shape, scores, paid = (rows.lags + 1, rows.windows.shape[2]), dict[_Form, float](), orders[0]
     for order in orders:
         before = min(scores.values(), default=np.inf)
-        for has_others in [False, True][: 1 + (rows.outputs > 1 and order > 0)]:
+        choices = [False, True] if rows.outputs > 1 and order > 0 else [False]
+        for has_others in choices:
             forms = [_Form(order, has_others, *kind) for kind in (kinds if order else kinds[:1])]
             scores |= {form: _score(rows, form) for form in forms}
-        paid = order if min(scores.values()) < before - care.near / 10 else paid
-        if order >= 4 * max(paid, 2) or (order >= 2 and care.deadline.is_past):
+        paid = order if min(scores.values()) < before - limits.near / 10 else paid
+        if order >= 4 * max(paid, 2) or (order >= 2 and limits.deadline.is_past):
             break
     ranked = sorted((form for form in scores if form.order <= paid), key=scores.__getitem__)
     each = [
         _fitted(rows, form, FOLDS)
         for form in ranked
-        if scores[form] <= scores[ranked[0]] + care.near
+        if scores[form] <= scores[ranked[0]] + limits.near
     ]
     flat = np.mean(each, axis=0)
     flat = flat if _radius(flat, shape, paid) < _STABLE else each[0]
@@ -226,37 +234,39 @@ def _error(rows: _Rows, one: _Filter) -> float:
 
 
 def _following(
-    groups: list[list[Stretch]], orders: list[int], care: _Care, kinds: tuple
+    groups: list[list[Stretch]], orders: list[int], limits: _Limits, kinds: tuple
 ) -> _Filter:
-    """The best filter that follows a level. A plant in use will shift, even if its log did not."""
-    found = _best(_Rows(groups, orders[-1]), orders, care, kinds)
+    """Fits the best filter that follows a level. A plant will shift, even if its log did not."""
+    found = _best(_Rows(groups, orders[-1]), orders, limits, kinds)
     outputs = len(found.constants)
     lags_behind = np.diag(found.weights[:, :outputs].sum(axis=0)) < _FOLLOWS
     if not lags_behind.any():
         return found
     levels = lags_behind * np.minimum(rms_error(groups[0]), found.errors)
-    return _best(_Rows(groups, orders[-1], levels), orders, care, kinds)
+    return _best(_Rows(groups, orders[-1], levels), orders, limits, kinds)
 
 
-def _lasting(kept_runs: KeptRuns, model: ProvenREN, orders: list[int], care: _Care) -> _Filter:
-    """ARX needs no model, so it is the plain rival. It wins a tie on the held-out runs."""
-    arx = _following([kept_runs.fitted], orders, care, _ARX)
+def _lasting(kept_runs: KeptRuns, model: ProvenREN, orders: list[int], limits: _Limits) -> _Filter:
+    """Fits the filter that is used once a run has settled.
+
+    ARX needs no model, so it is the plain rival, and wins a tie on the held-out runs.
+    """
+    arx = _following([kept_runs.fitted], orders, limits, _ARX)
     groups = [*kept_runs, kept_runs.restarted(model, *_LONG_RESTARTS)]
-    found = _following(groups, orders, care, _KINDS)
+    found = _following(groups, orders, limits, _KINDS)
     held_out = _Rows([kept_runs.held_out], orders[-1])
-    return found if _error(held_out, found) < _error(held_out, arx) - care.near else arx
+    return found if _error(held_out, found) < _error(held_out, arx) - limits.near else arx
 
 
 def learn(kept_runs: KeptRuns, model: ProvenREN, deadline: Deadline) -> Predictor:
+    """Fits the lasting filter, and shorter ones for the first samples of a run."""
     nu, _, _, ny = model.sizes
     lengths, channels = [len(one.y) for one in kept_runs.fitted], 2 * ny + nu
     most = min(max(lengths) // 3, sum(lengths) // (3 * channels), _MOST_COLUMNS // channels)
     orders = [n for n in _ORDERS if n <= (min(most, 4) if deadline.is_past else most) or n <= 1]
-    care = _Care(_CLOSE / np.sqrt(sum(lengths)), deadline)
-    last, restarts = (
-        _lasting(kept_runs, model, orders, care),
-        kept_runs.restarted(model, *_SHORT_RESTARTS),
-    )
+    limits = _Limits(_CLOSE / np.sqrt(sum(lengths)), deadline)
+    last = _lasting(kept_runs, model, orders, limits)
+    restarts = kept_runs.restarted(model, *_SHORT_RESTARTS)
     ladder: dict[int, _Filter] = {}
     for k, (first, end) in enumerate(zip(orders, orders[1:], strict=False)):
         # This filter is used early in a run, so it learns from just those samples of the restarts.
@@ -268,7 +278,7 @@ def learn(kept_runs: KeptRuns, model: ProvenREN, deadline: Deadline) -> Predicto
         if first >= last.order and (has_settled or deadline.is_past):
             break
         candidates = sorted({0, min(last.order, first), *orders[max(k - 1, 0) : k + 1]})
-        ladder[first] = _best(_Rows([kept_runs.fitted, early], first), candidates, care)
+        ladder[first] = _best(_Rows([kept_runs.fitted, early], first), candidates, limits)
     ladder[orders[len(ladder)]] = last
     weights = [
         np.pad(one.weights, [(0, max(ladder) - one.order), (0, 0), (0, 0)])

@@ -23,10 +23,11 @@ _ROWS_AT_ONCE = 20_000
 class Predictor(NamedTuple):
     """A ladder of filters. Until enough outputs have been measured, a shorter one is used."""
 
-    needs: np.ndarray  # For each filter, how many measured samples. They rise from 0.
-    weights: np.ndarray  # (filters, lags + 1, channels, outputs), on the channels [y, g, u].
-    constants: np.ndarray  # (filters, outputs)
-    errors: np.ndarray  # (filters, outputs), one step ahead.
+    needs: np.ndarray  # Each filter needs this many measured samples. They rise from 0.
+    # Its shape is (filters, lags + 1, channels, outputs), and the channels are [y, g, u].
+    weights: np.ndarray
+    constants: np.ndarray  # Its shape is (filters, outputs).
+    errors: np.ndarray  # These are the errors one step ahead, as (filters, outputs).
 
     @property
     def lags(self) -> int:
@@ -46,11 +47,12 @@ class Predictor(NamedTuple):
     def predict(
         self, tapped: np.ndarray, y: np.ndarray, free: np.ndarray, steps: int
     ) -> np.ndarray:
-        """Entry t reads `y` up to t − `steps`."""
+        """Predicts each output, where entry t reads `y` up to t − `steps`."""
         (length, outputs), lags = y.shape, self.lags
         steps = min(steps, length)
         signals = np.pad(np.hstack([y, free, tapped]), [(lags, 0), (0, 0)])
-        rungs = self.rung(np.cumsum(np.r_[0, ~np.isnan(y).all(axis=1)]))  # Before each sample.
+        # Each is the filter in use before that sample.
+        rungs = self.rung(np.cumsum(np.r_[0, ~np.isnan(y).all(axis=1)]))
         for t in np.flatnonzero(np.isnan(y).any(axis=1)):
             window, is_missing = signals[t : t + lags + 1][::-1], np.isnan(y[t])
             window[0, :outputs][is_missing] = 0
@@ -61,9 +63,8 @@ class Predictor(NamedTuple):
         for rung in np.unique(rungs[origins]):
             own = origins[rungs[origins] == rung]
             for part in np.array_split(own, len(own) // _ROWS_AT_ONCE + 1):
-                result[part + steps - 1] = self.forecasts(signals, part, rung, steps, last=True)[
-                    :, 0
-                ]
+                ahead = self.forecasts(signals, part, rung, steps, last=True)
+                result[part + steps - 1] = ahead[:, 0]
         return result
 
     def forecasts(

@@ -7,48 +7,50 @@ import numpy as np
 import scipy.signal
 
 from keras_robust.families.recurrent._ren_arrays import ProvenREN
-from keras_robust.identification.fitting._first_state import StatePrior, likeliest_causes
+from keras_robust.identification.fitting._first_state import StatePrior, regularised_least_squares
 from keras_robust.identification.fitting._refinement import simulator_of
 from keras_robust.identification.proposing._dead_time import Tap
 
 _NUDGE = 1e-6
 
 
-class Beginning(NamedTuple):
+class InitialCondition(NamedTuple):
     state: np.ndarray
-    tapped: np.ndarray  # The REN's inputs, with a guess for those from before the run.
-    level: np.ndarray  # To add to the outputs.
+    tapped: np.ndarray  # These are the REN's inputs, with a guess for those from before the run.
+    level: np.ndarray  # It is added to the outputs.
 
 
 class Priors(NamedTuple):
     """What is known before a run's outputs are seen. All is scaled."""
 
     states: StatePrior
-    noise: np.ndarray  # Each output's deviation about the free run.
-    drift: np.ndarray  # The deviation of each output's level.
+    noise: np.ndarray  # Each output has this deviation about the free run.
+    drift: np.ndarray  # Each output's level has this deviation.
     input_spread: np.ndarray
-    input_memory: np.ndarray  # Each input's correlation from one sample to the next.
+    input_memory: np.ndarray  # Each input has this correlation from one sample to the next.
 
     def _under_way(self, tap: Tap, white: np.ndarray) -> np.ndarray:
-        """A first-order process like the tap's input, from the first few of its surprises."""
+        """Makes up the inputs in a tap's delay line, as a first-order process driven by `white`."""
         memory = self.input_memory[tap.channel]
-        surprises = np.pad(white, (0, tap.delay - len(white)))
-        surprises[1:] *= np.sqrt(1 - memory**2)
-        return self.input_spread[tap.channel] * scipy.signal.lfilter([1], [1, -memory], surprises)
+        innovations = np.pad(white, (0, tap.delay - len(white)))
+        innovations[1:] *= np.sqrt(1 - memory**2)
+        return self.input_spread[tap.channel] * scipy.signal.lfilter([1], [1, -memory], innovations)
 
-    def draw(self, taps: Sequence[Tap], tapped: np.ndarray, rng: np.random.Generator) -> Beginning:
+    def draw(
+        self, taps: Sequence[Tap], tapped: np.ndarray, rng: np.random.Generator
+    ) -> InitialCondition:
         """A random beginning, with no change of level."""
         u = tapped.copy()
         for k, tap in enumerate(taps):
             if tap.delay:
                 u[: tap.delay, k] = self._under_way(tap, rng.normal(size=tap.delay))[: len(u)]
         state = self.states.mean + self.states.root @ rng.normal(size=len(self.states.mean))
-        return Beginning(state, u, 0 * self.noise)
+        return InitialCondition(state, u, 0 * self.noise)
 
     def likeliest(
         self, model: ProvenREN, taps: Sequence[Tap], tapped: np.ndarray, y: np.ndarray
-    ) -> Beginning:
-        """`y` holds the first few outputs, with NaN for a missing one.
+    ) -> InitialCondition:
+        """Estimates how a run began, from its first few outputs `y`, with NaN for a missing one.
 
         A run often begins after its inputs were held. That is assumed if it explains `y` as well.
         """
@@ -63,19 +65,19 @@ class Priors(NamedTuple):
 
     def _likeliest(
         self, model: ProvenREN, taps: Sequence[Tap], tapped: np.ndarray, y: np.ndarray
-    ) -> tuple[Beginning, float]:
+    ) -> tuple[InitialCondition, float]:
         simulator, weights, nx = simulator_of(model), ~np.isnan(y) / self.noise, len(model.P)
         drifting = np.flatnonzero(self.drift)
         edges = np.cumsum([nx, len(drifting), *(min(tap.delay, len(y)) for tap in taps)])
 
-        def beginning(white: np.ndarray, length: int) -> Beginning:
+        def beginning(white: np.ndarray, length: int) -> InitialCondition:
             of_state, of_level, *of_taps = np.split(white, edges[:-1])
             u, level = tapped[:length].copy(), np.zeros(y.shape[1])
             level[drifting] = self.drift[drifting] * of_level
             for k, tap in enumerate(taps):
                 if tap.delay:
                     u[: tap.delay, k] = self._under_way(tap, of_taps[k])[:length]
-            return Beginning(self.states.mean + self.states.root @ of_state, u, level)
+            return InitialCondition(self.states.mean + self.states.root @ of_state, u, level)
 
         def errors(white: np.ndarray) -> np.ndarray:
             state, u, level = beginning(white, len(y))
@@ -91,5 +93,5 @@ class Priors(NamedTuple):
             others = [(errors(white + nudge) - now) / _NUDGE for nudge in nudges]
             return np.column_stack([(by_state * weights[..., None]).reshape(-1, nx), *others])
 
-        found = likeliest_causes(errors, jacobian, edges[-1])
+        found = regularised_least_squares(errors, jacobian, edges[-1])
         return beginning(found, len(tapped)), float(np.sum(errors(found) ** 2))

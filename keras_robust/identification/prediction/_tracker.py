@@ -77,16 +77,13 @@ class Tracker:
         builder = Builder()
         u = builder.input([len(scalings[0].scale)])
         self._step = builder.finish([_write_free_run(builder, model, scalings[0], u)])
-        self._of_y, self._predictor, self._names, self._is_flat = (
-            scalings[1],
-            predictor,
-            names,
-            is_flat,
-        )
+        self._of_y, self._predictor = scalings[1], predictor
+        self._names, self._is_flat = names, is_flat
         rungs, length, channels, self._outputs = predictor.weights.shape
         self._weights = predictor.weights.reshape(rungs, length * channels, self._outputs)
         self._rungs = predictor.rung(np.arange(length)).tolist()
-        self._window, self._measured = np.zeros((length, channels)), 0  # The latest sample first.
+        # The latest sample is first.
+        self._window, self._measured = np.zeros((length, channels)), 0
         self._stream = Stream(self._step, "float64")
 
     def __getstate__(self) -> dict[str, Any]:
@@ -158,10 +155,8 @@ class Tracker:
         Args:
             u: Of shape `(steps, inputs)`, or a DataFrame. The tracker stays as it is.
         """
-        [table], count = (
-            as_tables("u", np.array(u) if isinstance(u, list) else u, self._names[0])[0],
-            len(self._stream.inputs),
-        )
+        [table], _ = as_tables("u", np.array(u) if isinstance(u, list) else u, self._names[0])
+        count = len(self._stream.inputs)
         if table.values.shape[1] != count or np.isnan(table.values).any():
             raise _arguments.refuse("u", u, f"finite, and of shape (steps, {count})")
         state, window = self.state, self._window.copy()

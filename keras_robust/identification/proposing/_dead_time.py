@@ -8,7 +8,7 @@ import numpy as np
 from keras_robust.identification.grid._log import Log
 from keras_robust.identification.proposing._regression import Signals, lagged, span_of, unexplained
 
-_WINDOW, _OWN_LAGS = 12, 8  # Of an input, and of the output itself, in one regression.
+_WINDOW, _OWN_LAGS = 12, 8  # One regression has so many lags of an input, and of the output itself.
 _LONGEST = 1000
 _SHORTEST = 3  # States hold a shorter dead time well enough.
 _SAME_TAP = 6  # Dead times of one input that are this close share the shorter.
@@ -43,7 +43,7 @@ class _Scan:
         return np.log((self._total + floor) / (np.maximum(self._total - explained, 0) + floor))
 
     def windows(self, first: int) -> list[int]:
-        """The best window's first lag, after that of any earlier path. Empty if none matters."""
+        """Returns the best window's first lag, after that of any earlier path, if any matters."""
         starts = np.arange(first, len(self._pull) - _WINDOW + 1)
         lags = starts[:, None] + np.arange(_WINDOW)
         drops = self.drop(lags)
@@ -60,7 +60,7 @@ class _Scan:
         return [int(starts[best])]
 
     def onset(self, start: int, first: int, others: list[int]) -> int:
-        """The earliest lag near a window that pays for itself, as in Schwarz's criterion.
+        """Returns the earliest lag near a window that pays for itself, as in Schwarz's criterion.
 
         An answer that rises slowly out of the noise may have begun sooner, and a model cannot
         make up for a dead time that is too long. So a blurred onset is moved earlier.
@@ -124,7 +124,10 @@ def find_taps(signals: Signals, has_feedback: bool) -> tuple[list[Tap], float]:
 def as_given(
     found: Sequence[Tap], delays: Sequence[int | None], only_one: bool = False
 ) -> tuple[Tap, ...]:
-    """The user's dead times, and elsewhere those found. A second copy would raise a gain."""
+    """Takes the user's dead times, and elsewhere those found.
+
+    `only_one` allows one tap for each input, since a second copy would raise a gain.
+    """
     taps: list[Tap] = []
     for channel, delay in enumerate(delays):
         own = [tap for tap in found if tap.channel == channel and delay is None]

@@ -10,13 +10,14 @@ import scipy.ndimage
 
 from keras_robust.identification.grid._gaps import stretches
 
-_FAR = 1.5  # Beyond the middle 80% of the values, in widths of that range.
+_FAR = 1.5  # A far value lies this many widths beyond the middle 80% of the values.
 _SHORTEST_FREEZE = 8
 LONGEST_BURST = 5
-_WINDOW = 2 * LONGEST_BURST + 1  # Of a running median, which a burst of spikes does not move.
-# More than this is how the signal behaves, and no fault: a share of its samples, or of freezes.
+_WINDOW = 2 * LONGEST_BURST + 1  # A burst of spikes does not move a running median of this length.
+# Beyond these shares of its samples, or this many freezes, it is how the signal behaves and no
+# fault.
 _MOST_SPIKES, _MOST_FROZEN, _MOST_FREEZES = 0.08, 0.5, 10
-_LEAST_SPIKE, _LEAST_MISS = 0.15, 0.1  # Of the output's deviation.
+_LEAST_SPIKE, _LEAST_MISS = 0.15, 0.1  # These are shares of the output's deviation.
 
 
 class Bulk(NamedTuple):
@@ -38,7 +39,7 @@ class Bulk(NamedTuple):
 
 
 def far_jumps(values: np.ndarray, bulk: Bulk) -> np.ndarray:
-    """Values far from the rest, which the signal jumps to and back from. A real event ramps."""
+    """Marks the far values that the signal jumps to and back from. A real event would ramp."""
     found, known = np.zeros(len(values), bool), np.flatnonzero(~np.isnan(values))
     x = np.pad(values[known] - bulk.middle, 1)
     for first, end in stretches(bulk.is_far(values[known])):
@@ -48,7 +49,7 @@ def far_jumps(values: np.ndarray, bulk: Bulk) -> np.ndarray:
 
 
 def freezes(values: np.ndarray, bulk: Bulk) -> np.ndarray:
-    """Repeats of one value that last far longer than is usual for the signal."""
+    """Marks the repeats of one value that last far longer than is usual for the signal."""
     found, known = np.zeros(len(values), bool), np.flatnonzero(~np.isnan(values))
     x = values[known]
     firsts = np.flatnonzero(np.diff(x, prepend=np.nan))
@@ -76,7 +77,7 @@ def _off_median(x: np.ndarray) -> np.ndarray:
 def spikes(
     values: np.ndarray, errors: np.ndarray, suspects: np.ndarray, bulk: Bulk, deviation: float
 ) -> np.ndarray:
-    """The suspects that a model does not explain, and errors that leap away from their neighbours.
+    """Marks the suspects that a model does not explain, and errors that leap from their neighbours.
 
     What a model misses of a real event, such as an overflow, lasts and grows, so it stays.
     """
@@ -108,7 +109,7 @@ def is_missed(errors: np.ndarray, usual: float, deviation: float) -> bool:
 def stuck(
     values: np.ndarray, errors: np.ndarray, suspects: np.ndarray, usual: float, deviation: float
 ) -> np.ndarray:
-    """The freezes of an output during which a model says that it should have moved."""
+    """Marks the freezes of an output during which a model says that it should have moved."""
     found, others = np.zeros(len(values), bool), values[~suspects & ~np.isnan(values)]
     never_repeats = np.sum(np.diff(others) == 0) < 0.02 * len(others)
     for first, end in stretches(suspects):

@@ -24,7 +24,7 @@ def under_feedback(signals: Signals) -> list[int]:
 
 
 def _after_a_delay(signals: Signals) -> list[int]:
-    """Do past outputs predict an input, beyond the inputs' own past? This is Granger's test."""
+    """Returns the inputs that past outputs predict, beyond their own past, by Granger's test."""
     count = signals.u[0].shape[1]
     lags = int(np.clip(len(signals.known) // (10 * count), 2, 30))
     lags = min(lags, max(map(len, signals.u)) // 2 + 1)
@@ -60,10 +60,10 @@ def _negentropy(x: np.ndarray) -> float:
 
 
 def _at_once(signals: Signals) -> list[int]:
-    """Where an input and an output move together within a sample, which one moved first?
+    """Returns the inputs that follow an output within one sample.
 
     Correlations cannot tell a quick controller from feedthrough. But the right order splits their
-    surprises into independent parts, such as a disturbance and the set point's steps, and those
+    innovations into independent parts, such as a disturbance and the set point's steps, and those
     are further from Gaussian than any mix of them (Hyvärinen and Smith, JMLR 2013).
     """
     both = [np.hstack(pair) for pair in zip(signals.u, signals.y, strict=True)]
@@ -85,7 +85,8 @@ def _at_once(signals: Signals) -> list[int]:
                 _negentropy, (of_output, of_input - correlation * of_output)
             )
             input_first = _negentropy(of_input) + _negentropy(of_output - correlation * of_input)
-            # A curve between input and output also bends the outputs' surprises away from Gaussian.
+            # A curve between input and output also bends the outputs' innovations away from
+            # Gaussian.
             if (
                 disturbance + set_point > input_first + 3 * error
                 and set_point > 4 * disturbance + 0.05

@@ -11,8 +11,8 @@ from keras_robust.identification.proposing import _faults
 from keras_robust.identification.proposing._dead_time import Tap, find_taps
 from keras_robust.identification.proposing._regression import Signals
 
-Masks = list[np.ndarray]  # For each record, of shape (samples, channels).
-_SETTLING = 30  # Samples for which a wrong input is taken to spoil the outputs.
+Masks = list[np.ndarray]  # Each record has a mask of shape (samples, channels).
+_SETTLING = 30  # A wrong input is taken to spoil the outputs for this many samples.
 _LEAST_EVIDENCE = 30
 
 
@@ -40,6 +40,8 @@ def _spoiled(channel: int, first: int, end: int, taps: Sequence[Tap]) -> slice:
 
 @dataclasses.dataclass(frozen=True)
 class Screening:
+    """A log, with masks of the samples that are left out for each kind of fault."""
+
     log: Log
     input_spikes: Masks
     stuck_inputs: Masks
@@ -54,14 +56,15 @@ class Screening:
 
     @classmethod
     def suspects(cls, log: Log) -> "Screening":
-        """What looks wrong in the signals themselves."""
+        """Marks what looks wrong in the signals themselves, before any model is fitted."""
         u, y = [run.u for run in log.runs], [run.y for run in log.runs]
         spikes = _by_channel(_faults.far_jumps, y)
         stuck_outputs = _by_channel(_faults.freezes, _blanked(y, spikes))
         found = dataclasses.replace(cls.none(log), spikes=spikes, stuck_outputs=stuck_outputs)
         pulses = _by_channel(_faults.far_jumps, u)
-        for mask in pulses if log.rests_before else ():
-            mask[0] = False  # The user gave that value.
+        if log.rests_before:
+            for mask in pulses:
+                mask[0] = False  # The user gave that value.
         if any(map(np.any, pulses)):
             # A pulse is real if the outputs answer to it.
             without = dataclasses.replace(found, input_spikes=pulses)

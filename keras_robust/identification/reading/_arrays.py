@@ -20,7 +20,10 @@ ARRAY_SUFFIXES = ".npz", ".npy", ".mat", ".h5", ".hdf5", ".hdf", ".he5"
 
 
 def _from_hdf5(item: Any, is_matlab: bool) -> Any:
-    """Groups become dicts. MATLAB stores a matrix transposed, text as codes, and cells as links."""
+    """Reads an HDF5 group as a dict.
+
+    MATLAB stores a matrix transposed, text as codes, and cells as links.
+    """
     if isinstance(item, h5py.Group):
         return {key: _from_hdf5(one, is_matlab) for key, one in item.items() if key[0] != "#"}
     if not isinstance(item, h5py.Dataset):  # It is a broken link.
@@ -51,7 +54,7 @@ def _read(file: IO[bytes], suffix: str) -> Struct:
 
 
 def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """The real arrays in a group, a struct or a table, each under its path."""
+    """Yields the real arrays in a group, a struct or a table, each under its path."""
     fields = (
         value if hasattr(value, "keys") else getattr(getattr(value, "dtype", None), "names", None)
     )
@@ -64,7 +67,7 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _columns(arrays: Arrays, wanted: str) -> np.ndarray | None:
-    """(samples, channels), for `NAME`, `NAME:2`, or a column's number if there is one array."""
+    """Finds `NAME` or `NAME:2`, or a column's number in a lone array, as (samples, channels)."""
     name, number = wanted.replace(".", "/"), None
     paths = [path.replace(".", "/") for path in arrays]
     if not matching(name, paths) and (split := re.fullmatch(r"(?:(.*):)?(\d+)", name)):

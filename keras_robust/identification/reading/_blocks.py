@@ -15,7 +15,7 @@ class Request(NamedTuple):
     decimal: str | None = None
     day_first: bool | None = None
     quality: str | None = None
-    lists_faults: bool = False  # Whether a faulty column gets a note, in place of an error.
+    lists_faults: bool = False  # If so, a faulty column gets a note in place of an error.
 
 
 class Block(NamedTuple):
@@ -23,12 +23,12 @@ class Block(NamedTuple):
 
     names: list[str]
     units: list[str]  # An unknown one is empty.
-    values: np.ndarray  # (rows, columns), with NaN where a value is missing or bad.
-    is_bad: np.ndarray  # Likewise: where the file says that a value is bad.
-    times: Any  # A pandas index of dates, durations or seconds, or `None`.
-    lines: np.ndarray  # Of each row in its file.
+    values: np.ndarray  # Its shape is (rows, columns), and NaN marks a missing or bad value.
+    is_bad: np.ndarray  # It marks the values that the file itself calls bad.
+    times: Any  # This is a pandas index of dates, durations or seconds, or else `None`.
+    lines: np.ndarray  # Each row is on this line of its file.
 
-    def take(self, rows: Any) -> "Block":
+    def take(self, rows: slice | np.ndarray) -> "Block":
         times = None if self.times is None else self.times[rows]
         return self._replace(
             values=self.values[rows], is_bad=self.is_bad[rows], times=times, lines=self.lines[rows]
@@ -40,8 +40,8 @@ class Contents(NamedTuple):
 
     blocks: list[Block]
     notes: list[str]
-    offer: str  # Tells someone who asked for a missing column what there is.
-    inputs: tuple[str, ...] = ()  # If the file gives its columns roles.
+    offer: str  # This tells someone who asked for a missing column what there is.
+    inputs: tuple[str, ...] = ()  # This and `outputs` are set if the file gives its columns roles.
     outputs: tuple[str, ...] = ()
 
     @property

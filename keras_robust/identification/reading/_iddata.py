@@ -24,7 +24,8 @@ _FIELDS = {
     "time unit": ("TimeUnit",),
     "domain": ("Domain",),
 }
-_PAUSE = 1000  # Samples between experiments, which is an outage that parts them again.
+# Experiments are put this many samples apart, which is an outage that separates them again.
+_PAUSE = 1000
 
 
 class Iddata(NamedTuple):
@@ -32,7 +33,7 @@ class Iddata(NamedTuple):
     units: dict[str, str]
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
-    times: Any  # A pandas index of seconds, or `None`.
+    times: pd.Index | None  # These are in seconds.
     notes: list[str]
 
     def unit_of(self, name: str) -> str:
@@ -87,7 +88,7 @@ def _seconds(struct: Struct, experiment: int, count: int) -> np.ndarray | None:
 
 
 def find_iddata(root: Struct, wanted: list[str] | None) -> Iddata | None:
-    """The file's only one, or else the one that the first name that is wanted lies in."""
+    """Finds the file's only `iddata`, or else the one that holds the first name that is wanted."""
     structs = dict(_structs("", root))
     if len(structs) > 1:
         first = (wanted or [""])[0].replace("/", ".")

@@ -1,6 +1,6 @@
 """Puts blocks in the order of their times, and joins them as one DataFrame."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -81,14 +81,14 @@ def _in_one_zone(parts: list[Part]) -> list[Part]:
     return [Part(file, one._replace(times=one.times.tz_convert(zone))) for file, one in parts]
 
 
-def _shifted(times: Any, seconds: np.ndarray) -> Any:
+def _shifted(times: pd.Index, seconds: np.ndarray) -> pd.Index:
     if times.dtype.kind not in "Mm":
         return times + seconds
     return (times + np.round(seconds * 1e9).astype("timedelta64[ns]")).rename(times.name)
 
 
 def in_order(parts: list[Part], keeps_rows: bool = False) -> tuple[list[Block], list[str]]:
-    """A block for each set of columns, earliest first and without copies. Also the notes.
+    """Returns a block for each set of columns, earliest first and without copies, and the notes.
 
     With `keeps_rows`, a single block is only checked, so that it keeps a row for each line.
     """
@@ -119,7 +119,7 @@ def in_order(parts: list[Part], keeps_rows: bool = False) -> tuple[list[Block], 
     return blocks, notes
 
 
-def _shared_rows(blocks: list[Block]) -> tuple[Any, list[np.ndarray]]:
+def _shared_rows(blocks: list[Block]) -> tuple[pd.Index, list[np.ndarray]]:
     """The index of all the blocks' times, and the place in it of each block's rows.
 
     An instant has two rows if some block has a step there. The others' values go in the later one.
@@ -146,8 +146,10 @@ def _shared_rows(blocks: list[Block]) -> tuple[Any, list[np.ndarray]]:
     return index.rename(name), [ends[at] - later for at, later in places]
 
 
-def _column(name: str, index: Any, pieces: list[tuple[np.ndarray, ...]], is_sparse: bool) -> Any:
-    """Each piece has some rows, and the values there."""
+def _column(
+    name: str, index: pd.Index, pieces: list[tuple[np.ndarray, ...]], is_sparse: bool
+) -> np.ndarray | pd.arrays.SparseArray:
+    """Makes one column from pieces, each of which has some rows and the values there."""
     if is_sparse and len(pieces) == 1:
         rows, values = (part[~np.isnan(pieces[0][1])] for part in pieces[0])
         pattern = scipy.sparse.csc_array(

@@ -14,6 +14,8 @@ from keras_robust.identification.reading._names import DataError, listed
 from keras_robust.identification.reading._sources import sources_of
 from keras_robust.identification.reading.tables._layouts import read_signals
 
+_NO_TABLES = ".md", ".pdf", ".png", ".json"  # An archive often holds such files beside its log.
+
 
 class File(NamedTuple):
     label: str
@@ -33,7 +35,7 @@ def _blaming(labels: Sequence[object]) -> Iterator[None]:
 
 
 def columns_for(name: str, names: Sequence[str]) -> list[str]:
-    """An array with several columns gives `NAME:1`, `NAME:2` and so on."""
+    """Returns the columns that a name selects. An array's are `NAME:1`, `NAME:2` and so on."""
     if name in names:
         return [name]
     return [one for one in names if one.rpartition(":")[0] == name and one[-1].isdigit()]
@@ -48,12 +50,7 @@ def read_files(paths: Sequence[Path], request: Request) -> list[File]:
         with _blaming([source.label]):
             if source.name.suffix.lower() in ARRAY_SUFFIXES:
                 contents = read_arrays(source, request)
-            elif source.is_member and source.name.suffix.lower() in (
-                ".md",
-                ".pdf",
-                ".png",
-                ".json",
-            ):
+            elif source.is_member and source.name.suffix.lower() in _NO_TABLES:
                 contents = Contents([], [], "it is no table")
             else:
                 contents = read_signals(source, request, len(sources) > 1)

@@ -15,7 +15,7 @@ class DataError(ValueError):
 
 @contextlib.contextmanager
 def opening(kind: str) -> Iterator[None]:
-    """Around another library's reader. A damaged file can make that raise almost anything."""
+    """Turns whatever another library's reader raises on a damaged file into a `DataError`."""
     try:
         yield
     except (DataError, ImportError, MemoryError, KeyboardInterrupt, SystemExit):
@@ -52,6 +52,6 @@ def counted(number: int, noun: str) -> str:
 
 
 def listed(places: Any, spelt: Callable[[Any], str]) -> str:
-    """The first few places of a note, and how many more there are."""
+    """Spells the first few places of a note, and says how many more there are."""
     text, rest = ", ".join(map(spelt, places[:_MOST_PLACES])), len(places) - _MOST_PLACES
     return f"{text} and {rest:,} more" if rest > 0 else text

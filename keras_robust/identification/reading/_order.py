@@ -5,14 +5,18 @@ Both a file's rows and a DataFrame's pass through here. It imports pandas only w
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from keras_robust.identification.reading._names import DataError, counted, listed
 
-MOST_SAMPLES = 10_000_000  # Of a grid, unless the log has about as many rows.
-# One zone for each common rule of summer time, to read local times that name no zone.
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A grid has at most this many samples, unless the log has about as many rows.
+MOST_SAMPLES = 10_000_000
+# There is one zone for each common rule of summer time, to read local times that name no zone.
 _ZONES = (
     *("Europe/London", "Europe/Berlin", "Europe/Athens", "America/New_York", "America/Santiago"),
     *("Australia/Sydney", "Pacific/Auckland", "Asia/Jerusalem", "Africa/Cairo"),
@@ -21,22 +25,22 @@ _HOUR, _DECADE = 3600.0, 3.15e8
 _FEW_LATE = 2  # So many rows in a row may be late for any reason.
 _FEW_STRAYS = 20
 
-Where = Callable[[int], str]  # Names a row in the user's terms, such as "line 12".
+Where = Callable[[int], str]  # It names a row in the user's terms, such as "line 12".
 
 
 class Order(NamedTuple):
-    kept: np.ndarray  # The rows that are no copies, earliest first.
-    shifts: np.ndarray | None  # In seconds, for each row that was given, if its time was rounded.
+    kept: np.ndarray  # These rows are not copies of others. The earliest comes first.
+    shifts: np.ndarray | None  # If the times were rounded, each row moves by so many seconds.
     notes: list[str]
-    steps: np.ndarray  # The rows that share their time with the one before, and differ from it.
+    steps: np.ndarray  # These rows share their time with the one before, and differ from it.
 
 
-def ticks_of(times: Any) -> np.ndarray:
+def ticks_of(times: "pd.Index") -> np.ndarray:
     """Plain numbers in the order of the times: nanoseconds, for dates and durations."""
     return times.as_unit("ns").asi8 if times.dtype.kind in "Mm" else np.asarray(times, "float64")
 
 
-def seconds_of(times: Any, origin: Any) -> np.ndarray:
+def seconds_of(times: "pd.Index", origin: Any) -> np.ndarray:
     since = times - origin
     return np.asarray(since.total_seconds() if times.dtype.kind in "Mm" else since, "float64")
 
@@ -45,16 +49,16 @@ def _mostly_fall(steps: np.ndarray) -> bool:
     return bool(np.sum(steps < 0) > 9 * np.sum(steps > 0))
 
 
-def is_newest_first(times: Any) -> bool:
+def is_newest_first(times: "pd.Index") -> bool:
     return _mostly_fall(np.diff(ticks_of(times)))
 
 
-def _steps(times: Any) -> np.ndarray:
+def _steps(times: "pd.Index") -> np.ndarray:
     steps = np.diff(seconds_of(times, times[0]))
     return -steps if _mostly_fall(steps) else steps
 
 
-def _faults(indexes: list[Any]) -> tuple[int, int]:
+def _faults(indexes: list["pd.Index"]) -> tuple[int, int]:
     """How often the clocks go back by up to an hour, and how often they jump by just an hour."""
     back = jumps = 0
     for steps in (_steps(times) for times in indexes if len(times) > 1):
@@ -64,8 +68,11 @@ def _faults(indexes: list[Any]) -> tuple[int, int]:
     return back, jumps
 
 
-def _in_zone(times: Any, zone: str) -> Any:
-    """Within the hour that comes twice, summer time ends where the clock goes back."""
+def _in_zone(times: "pd.Index", zone: str) -> "pd.Index":
+    """Reads local times in a zone.
+
+    In the repeated hour, summer time ends where the clock goes back.
+    """
     steps = np.diff(seconds_of(times, times[0]))
     if _mostly_fall(steps):
         return _in_zone(times[::-1], zone)[::-1]
@@ -77,12 +84,14 @@ def _in_zone(times: Any, zone: str) -> Any:
     return times.tz_localize(zone, ambiguous=turns == before)
 
 
-def without_clock_changes(indexes: list[Any]) -> list[Any]:
-    """Local times, in the zone whose summer time explains their jumps of an hour, if one does."""
+def without_clock_changes(indexes: list["pd.Index"]) -> list["pd.Index"]:
+    """Puts local times in the zone whose summer time explains their jumps, if one does."""
     if any(times.dtype.kind != "M" or times.tz is not None for times in indexes):
         return indexes
     best, least = indexes, _faults(indexes)
-    for zone in _ZONES if any(least) else ():
+    if not any(least):
+        return indexes
+    for zone in _ZONES:
         with contextlib.suppress(Exception):  # pandas 2 raises pytz's errors for a skipped time.
             ends = [times[[times.argmin(), times.argmax()]] for times in indexes]
             if all(_has_one_offset(pair, zone) for pair in ends):
@@ -93,14 +102,14 @@ def without_clock_changes(indexes: list[Any]) -> list[Any]:
     return best
 
 
-def _has_one_offset(ends: Any, zone: str) -> bool:
+def _has_one_offset(ends: "pd.Index", zone: str) -> bool:
     """Whether no change of the clocks lies between two times. That spares a long log the trial."""
     first, last = ends.tz_localize(zone, ambiguous=np.array([True, False]))
     return (last - first).days < 100 and first.utcoffset() == last.utcoffset()
 
 
-def require_one_kind(indexes: list[Any], names: list[str]) -> None:
-    def kind_of(times: Any) -> str:
+def require_one_kind(indexes: list["pd.Index"], names: list[str]) -> None:
+    def kind_of(times: "pd.Index") -> str:
         if times.dtype.kind == "M":
             return "dates with no time zone" if times.tz is None else "dates with a time zone"
         return "durations" if times.dtype.kind == "m" else "plain numbers"
@@ -178,7 +187,7 @@ def _are_rounded(seconds: np.ndarray, changes: np.ndarray, sample_time: float | 
 
 
 def _spread(seconds: np.ndarray) -> np.ndarray:
-    """Rising times that were rounded, evenly spaced within each unbroken stretch."""
+    """Spaces rounded, rising times evenly within each unbroken stretch."""
     instants, firsts, counts = np.unique(seconds, return_index=True, return_counts=True)
     tick = np.median(np.diff(instants))
     rank = np.arange(len(seconds)) - np.repeat(firsts, counts)
@@ -195,9 +204,11 @@ def _spread(seconds: np.ndarray) -> np.ndarray:
 
 
 def in_order(
-    times: Any, values: np.ndarray, where: Where, sample_time: float | None = None
+    times: "pd.Index", values: np.ndarray, where: Where, sample_time: float | None = None
 ) -> Order:
-    """Rows at one instant remain, in the order given: they are the values around a step.
+    """Sorts rows by time, and drops their copies.
+
+    Different rows at one instant remain, in the order given: they are the values around a step.
 
     Args:
         times: A pandas index of dates, durations or numbers.
@@ -212,7 +223,7 @@ def in_order(
     rows = rows[::-1] if _mostly_fall(np.diff(seconds)) else rows
     copies, steps = [rows[:0]], rows[:0]
 
-    def without_copies(rows: np.ndarray, may_go: Any = True) -> np.ndarray:
+    def without_copies(rows: np.ndarray, may_go: np.ndarray | bool = True) -> np.ndarray:
         is_copy = _copies(seconds[rows], values[rows]) & may_go
         copies.append(rows[is_copy])
         return rows[~is_copy]

@@ -5,13 +5,16 @@ import numbers
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from keras_robust._errors import refuse
 from keras_robust.identification.reading._blocks import Request
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def _checked_name(argument: str, name: Any) -> str:
+
+def _checked_name(argument: str, name: object) -> str:
     is_number = isinstance(name, numbers.Integral) and not isinstance(name, bool) and int(name) > 0
     if not is_number and not (isinstance(name, str) and name):
         raise refuse(argument, name, "a column's name, or its number from 1")
@@ -25,7 +28,7 @@ def read_log(
     decimal: str | None = None,
     day_first: bool | None = None,
     quality: str | int | None = None,
-) -> Any:
+) -> "pd.DataFrame":
     """Reads a historian's or a logger's export as a DataFrame, which `identify` takes as it is.
 
     It reads text tables, workbooks, Parquet, `.mat`, `.npz` and HDF5, also within `.gz` or `.zip`.

@@ -7,20 +7,20 @@ import io
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 
 from keras_robust.identification.reading._names import DataError, opening
 
-MOST_BYTES = 2_000_000_000  # That an archive may unpack to.
+MOST_BYTES = 2_000_000_000  # An archive may unpack to at most this size.
 _MOST_MEMBERS = 10_000
 _CHUNK = 1 << 22
 
 
 class Source(NamedTuple):
-    label: str  # What messages call it.
+    label: str  # Messages call it this.
     name: PurePosixPath  # Its suffix tells the format.
-    open: Callable[[], Any]  # Returns a context with a binary stream.
-    is_member: bool = False  # Of a ZIP archive, which may hold other things too.
+    open: Callable[[], contextlib.AbstractContextManager]  # It opens a binary stream.
+    is_member: bool = False  # If so, it lies in a ZIP archive, which may hold other things too.
 
     @contextlib.contextmanager
     def whole(self) -> Iterator[IO[bytes]]:

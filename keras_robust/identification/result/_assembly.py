@@ -13,9 +13,8 @@ from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification._options import Options
 from keras_robust.identification.fitting._equilibrium import from_rest, resting_state
 from keras_robust.identification.fitting._first_state import StatePrior
-from keras_robust.identification.fitting._records import Scaling, spread_of
+from keras_robust.identification.fitting._records import RACE_SAMPLES, Scaling, spread_of
 from keras_robust.identification.fitting._refinement import Iterate, simulator_of
-from keras_robust.identification.fitting._search import RACE_SAMPLES
 from keras_robust.identification.fitting._workers import Budget
 from keras_robust.identification.judging._outcome import Outcome
 from keras_robust.identification.judging._selection import Verdict
@@ -56,9 +55,9 @@ def certified_model(
 def _as_on_fresh_samples(
     held_out: np.ndarray, kept_runs: KeptRuns, before: Findings
 ) -> tuple[np.ndarray, KeptRuns]:
-    """A refitted model may have seen its held-out samples before, which flatters it.
+    """Raises a refit's held-out errors, since its model may have seen those samples before.
 
-    So those errors are taken to exceed the fitted ones by at least as much as the first time.
+    Those errors are taken to exceed the fitted ones by at least as much as the first time.
     """
     assert before._training is not None
     old = before._training.kept_runs
@@ -78,7 +77,7 @@ def _as_on_fresh_samples(
 
 
 def _rms(errors: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-    """An output that has none of these errors gets the other figure."""
+    """Returns each output's RMS error, or its figure in `otherwise` if it has no errors."""
     found = np.sqrt((np.ma.masked_invalid(errors) ** 2).mean(axis=0).filled(np.nan))
     return np.where(np.isnan(found), otherwise, found)
 
@@ -157,20 +156,21 @@ def _summary(outcome: Outcome, options: Options, budget: Budget) -> str:
     summary = _notes.of_size(
         *np.sum([member.model.sizes[1:3] for member in outcome.members], axis=0).tolist()
     )
-    summary += f" (the mean of {count} fits)" * (count > 1)
-    summary += " (lags and a dead time)" * outcome.is_classical
-    summary += f", meeting {options.guarantee}" * (options.guarantee is not None)
+    if count > 1:
+        summary += f" (the mean of {count} fits)"
+    if outcome.is_classical:
+        summary += " (lags and a dead time)"
+    if options.guarantee is not None:
+        summary += f", meeting {options.guarantee}"
     return f"{summary}, from {samples:,} samples in {budget.elapsed:.0f} s."
 
 
 def _centred(members: list[Iterate], setup: Setup) -> list[Iterate]:
-    """Whitened errors say little of the level, so each model is centred on the log."""
+    """Centres each model on the log, since whitened errors say little of the level."""
     trust, found = np.vstack([record.trust for record in setup.problem.data.records]), []
     for member in members:
-        level, G = (
-            np.average(np.vstack(member.errors), axis=0, weights=trust),
-            member.model.G.copy(),
-        )
+        level = np.average(np.vstack(member.errors), axis=0, weights=trust)
+        G = member.model.G.copy()
         G[: len(level), 0] -= level
         errors = [e - level for e in member.errors]
         found.append(member._replace(model=member.model._replace(G=G), errors=errors))
@@ -194,10 +194,8 @@ def _all_notes(
     typical = np.sqrt(np.median(outcome.held_out, axis=0)) / spread
     linear_error = float(np.sqrt(np.mean(outcome.linear_held_out / spread**2)))
     system = tuple(outcome.linear.blocks()[name] for name in ("A", "B2", "C2", "D22"))
-    is_useless, mean = (
-        _notes.no_better_than_the_mean(setup, residuals, verdict.later),
-        findings._mean_input,
-    )
+    is_useless = _notes.no_better_than_the_mean(setup, residuals, verdict.later)
+    mean = findings._mean_input
     log, time_constants = setup.screening.log, responses(findings, mean).time_constant
     notes += [
         *_notes.of_the_errors(setup, options, residuals, typical, is_useless),
@@ -247,7 +245,7 @@ def _priors(
     residuals: _notes.Residuals,
     spread: np.ndarray,
 ) -> Priors:
-    # About its present level, a drifting output strays by a few of its surprises.
+    # About its present level, a drifting output strays by a few of its innovations.
     nearby = 3 * np.array([found.deviation for found in residuals.disturbances])
     noise = np.maximum(np.where(residuals.drifts, np.minimum(nearby, held_out), held_out), 1e-6)
     # A random walk goes further in time than it did in the log.

@@ -11,12 +11,13 @@ from keras_robust.identification.grid._gaps import long_gaps
 from keras_robust.identification.grid._log import Between, channel_labels
 from keras_robust.identification.grid._record import record_of
 from keras_robust.identification.grid._run import Run, on_grid
-from keras_robust.identification.grid._tables import Names, as_tables
+from keras_robust.identification.grid._tables import Names, Records, as_tables
 
-# In widths of the training range: how far any input may stray, and how far more than a few may.
+# An input may stray from the fitted range by the first share of its width. Only a few may stray by
+# the second.
 _FAR, _BEYOND, _FEW = 0.5, 0.1, 0.01
 _SLOWER = 1.4
-_USER = 4  # How far up the stack the user's call is.
+_USER = 4  # The user's call is this far up the stack.
 
 
 class Channels(NamedTuple):
@@ -31,10 +32,12 @@ class Channels(NamedTuple):
     is_flat: bool
     between: Between
 
-    def read(self, u: Any, y: Any, y_name: str, is_whole: bool = False) -> tuple[list[Run], bool]:
-        """Each record on its grid, with NaN where no output was given, and if they were a list.
+    def read(
+        self, u: Records, y: Records | None, y_name: str, is_whole: bool = False
+    ) -> tuple[list[Run], bool]:
+        """Returns each record on its grid, and whether they came as a list.
 
-        Unless `is_whole`, the outputs may end early.
+        Unless `is_whole`, the outputs may end early. NaN marks where none was given.
         """
         inputs, several = as_tables("u", u, self.input_names)
         outputs: list[Any] = [None] * len(inputs)
@@ -52,7 +55,7 @@ class Channels(NamedTuple):
                 least = rows if is_whole and of_y.labels is None else 0
                 is_paired = least <= len(of_y.values) <= rows or (of_u.has_time and of_y.has_time)
                 if of_y.values.shape[1] != self.outputs or not is_paired:
-                    expected = f"({'at most ' * (not is_whole)}{rows}, {self.outputs})"
+                    expected = f"({'' if is_whole else 'at most '}{rows}, {self.outputs})"
                     raise _arguments.refuse(f"{y_name}.shape", of_y.values.shape, expected)
             record = record_of(of_u, of_y, self.between, self.sample_time)
             runs.append(on_grid(record, self.sample_time, at_outputs=is_whole))

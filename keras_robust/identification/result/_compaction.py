@@ -5,10 +5,11 @@ import dataclasses
 import numpy as np
 
 from keras_robust.families._supply import Guarantee, rescaled
+from keras_robust.identification.fitting._problem import Problem, warm_up
 from keras_robust.identification.fitting._records import Data
 from keras_robust.identification.fitting._refinement import Iterate, run_from_zero
-from keras_robust.identification.fitting._search import Search, SearchResources
-from keras_robust.identification.fitting._tasks import Problem, warm_up
+from keras_robust.identification.fitting._workers import SearchResources
+from keras_robust.identification.fitting.search._search import Search
 from keras_robust.identification.prediction._kept_runs import KeptRuns, Stretch, rms_error
 from keras_robust.identification.prediction._learning import learn
 from keras_robust.identification.result._assembly import certified_model
@@ -18,14 +19,14 @@ from keras_robust.identification.result._notes import counted, of_size
 
 _SAMPLES, _BLOCK = 4000, 100
 _WIDER = 1.15  # The small model should follow the large one a little beyond the data too.
-_NEGLIGIBLE = 0.25  # Of the large model's own error.
-_UNMOVED = 0.02  # Of the squared error.
-_NOTABLE = 0.15  # A rise of the error that gets a note.
+_NEGLIGIBLE = 0.25  # Imitation ends at this share of the large model's own error.
+_UNMOVED = 0.02  # A smaller rise in the squared error, as a share, counts as no change.
+_NOTABLE = 0.15  # A larger rise of the error gets a note.
 _SPARE_STATES, _FEWEST_NEURONS = 2, 12
 
 
 def _inputs(kept_runs: KeptRuns, rng: np.random.Generator) -> list[np.ndarray]:
-    """The log's own, and then blocks of them in a new order, so that a short log is no limit."""
+    """Returns the log's inputs, and blocks of them in a new order, so a short log is no limit."""
     own = np.vstack([one.tapped for one in kept_runs.fitted])
     samples = max(_SAMPLES // kept_runs.fitted[0].y.shape[1], _SAMPLES // 2)
     count = max(samples - len(own), samples // 4) // _BLOCK
@@ -60,7 +61,8 @@ def compacted(
     errors = rms_error(training.kept_runs.fitted) / data.output_spread
     best = search.imitate(states, neurons, _NEGLIGIBLE * float(errors.min()))
     summary = of_size(states, neurons)
-    summary += f", meeting {training.options.guarantee}" * (guarantee is not None)
+    if guarantee is not None:
+        summary += f", meeting {training.options.guarantee}"
     summary += f", compacted from one with {counted(len(large.P), 'state')}."
     found = with_model(fit, training, best.best, guarantee, resources)
     notes = fit.notes

@@ -25,19 +25,19 @@ class TrainingState(NamedTuple):
 
     options: Options
     feedthrough: bool
-    members: list[ProvenREN]  # The fits that were averaged, best first.
+    members: list[ProvenREN]  # These fits were averaged. The best is first.
     linear: ProvenREN
     kept_runs: KeptRuns
     predictor: Predictor
-    rest: np.ndarray | None = None  # The REN's inputs at which its zero state rests, if any.
-    is_classical: bool = False  # Whether it is a model of lags.
+    rest: np.ndarray | None = None  # If it is given, the REN's zero state rests at these inputs.
+    is_classical: bool = False  # If so, it is a model of lags.
 
 
 class Judgement(NamedTuple):
     """What the report says of how the model was chosen, and of how far to trust it."""
 
     rulings: tuple[str, ...]
-    deviations: np.ndarray  # Of the outputs in the log.
+    deviations: np.ndarray  # The log's outputs have these deviations.
     linear_forward_rmse: np.ndarray
     gain_errors: GainErrors
 
@@ -61,16 +61,19 @@ class Curve(NamedTuple):
 class Tight(NamedTuple):
     """What `tighten` proved."""
 
-    whole: GainWitness  # In the data's own units.
+    whole: GainWitness  # This one is in the data's own units.
     scaled: GainWitness
-    pairs: list[list[GainWitness]]  # By output, and then by input.
+    pairs: list[list[GainWitness]]  # They are listed by output, and then by input.
     forgetting: RateWitness
     curve: Curve
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Findings:
-    """Saved and pickled fits hold these fields by name. `Fit` describes the public ones."""
+    """All that a fit knows. Saved and pickled fits hold these fields by name.
+
+    `Fit` describes the public ones.
+    """
 
     model: keras.Model
     held_out_rmse: np.ndarray
@@ -86,7 +89,7 @@ class Findings:
     output_names: Names = None
     sample_time: float | None = None
     input_effects: np.ndarray | None = None
-    _input_range: np.ndarray | None = None  # The least values, and the largest.
+    _input_range: np.ndarray | None = None  # Its rows are the least and the largest values.
     _priors: Priors | None = None
     _training: TrainingState | None = None
     forward_rmse: np.ndarray | None = None
@@ -97,7 +100,7 @@ class Findings:
     _tight: Tight | None = None
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        """Older pickles have `_basis` for `_training`."""
+        """Restores a pickle. Older ones have `_basis` for `_training`."""
         for name, value in saved.items():
             vars(self)["_training" if name == "_basis" else name] = value
 

@@ -74,7 +74,7 @@ def _of_the_grid(log: Log) -> Iterator[str]:
 
 
 def of_the_rate(log: Log, time_constants: np.ndarray) -> Iterator[str]:
-    """The time constants are the model's, in samples."""
+    """Yields a note if the log is sampled too fast. The model's time constants are in samples."""
     fastest = np.min(time_constants[~np.isnan(time_constants)], initial=np.inf)
     if _OVERSAMPLED < fastest < max(len(run.u) for run in log.runs):
         step = fastest / _ENOUGH_SAMPLES * (log.sample_time or 1)

@@ -88,7 +88,7 @@ def taps_of(model: keras.Model) -> list[Tap]:
 
 
 def with_delays(system: Sequence[np.ndarray], taps: Sequence[Tap]) -> tuple[np.ndarray, ...]:
-    """A linear system of the taps, as one of the inputs. Each sample of delay is a last state."""
+    """Rewrites a linear system of the taps as one of the inputs, with a state for each delay."""
     (A, B, C, D), count = system, max(tap.channel for tap in taps) + 1
     size = sum(tap.delay for tap in taps)
     # The rows give the line's next states and the taps, from its states and the inputs.

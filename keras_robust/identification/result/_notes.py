@@ -16,21 +16,22 @@ from keras_robust.identification.proposing._regression import Signals, lagged, s
 from keras_robust.identification.reading._names import counted
 from keras_robust.identification.result._log_notes import joined
 
-# Shares of an output's deviation.
+# These are shares of an output's deviation.
 _NOTICEABLE, _POOR, _USELESS = 0.08, 0.25, 0.7
 _WHITE = 0.8  # Errors are white if their own past leaves this much of them.
 _STRETCH = 25
 # A gain is in doubt if its interval reaches this share of it, and of a gain that would matter.
 _DOUBTFUL, _MATTERS = 0.15, 0.1
-_SMALL = 0.25  # Of the latter. A gain that is surely below this, as a resonance's may be, is known.
+# A gain that is surely below this share of one that would matter is known. A resonance's may be.
+_SMALL = 0.25
 NO_BETTER = "no better than the mean"
-_OWN_SHARE = 0.02  # Of an input's variance, which the other inputs must leave unexplained.
+_OWN_SHARE = 0.02  # The other inputs must leave this share of an input's variance unexplained.
 
 
 class Residuals(NamedTuple):
     """What a model leaves unexplained. Sizes are shares of each output's deviation."""
 
-    errors: list[np.ndarray]  # Scaled, for each record, and NaN where an output does not count.
+    errors: list[np.ndarray]  # Each record's are scaled, and NaN where an output does not count.
     sizes: np.ndarray
     disturbances: list[Disturbance]
     is_coloured: np.ndarray
@@ -49,7 +50,7 @@ class Residuals(NamedTuple):
         found = disturbances_of(errors, counted)
         is_coloured = np.array([d.deviation for d in found]) < _WHITE * sizes
         is_coloured &= sizes > _NOTICEABLE * data.output_spread
-        # As in Dickey and Fuller's test: a root this near 1 cannot be told from a random walk's.
+        # As in Dickey and Fuller's test, a root this near 1 cannot be told from a random walk's.
         nearest = np.array([min(abs(1 - d.roots), default=1) for d in found])
         drifts = is_coloured & (nearest < min(25 / len(data), 0.02)) & setup.problem.whitens
         return cls(masked, sizes / data.output_spread, found, is_coloured, drifts)
@@ -79,14 +80,14 @@ def _collinear(setup: Setup) -> list[int]:
 def of_the_inputs(setup: Setup, options: Options) -> Iterator[str]:
     log, signals = setup.screening.log, Signals.of(setup.pieces)
     if setup.feedback:
-        done = ["has a noise model"] * setup.problem.whitens
-        done += ["has no feedthrough"] * (not setup.problem.feedthrough)
+        done = ["has a noise model"] if setup.problem.whitens else []
+        if not setup.problem.feedthrough:
+            done.append("has no feedthrough")
+        remedy = f"So this one {' and '.join(done)}. " if done else ""
         yield (
             f"The log seems to be taken under feedback: {joined(log.inputs, setup.feedback)} "
-            "answers to the outputs, which biases a plain fit. "
-            + f"So this one {' and '.join(done)}. "
-            * bool(done)
-            + "Held-out errors cannot show what bias is left, so check the gain with a step test. "
+            f"answers to the outputs, which biases a plain fit. {remedy}"
+            "Held-out errors cannot show what bias is left, so check the gain with a step test. "
             "If no controller or operator was acting, pass `feedback=False`."
         )
     if not options.allows_delay and None in options.delays:
@@ -97,7 +98,7 @@ def of_the_inputs(setup: Setup, options: Options) -> Iterator[str]:
                 f"because it would not keep {options.guarantee}. Check that guarantee."
             )
     if alike := _collinear(setup):
-        others = " and the other inputs" * (len(alike) == 1)
+        others = " and the other inputs" if len(alike) == 1 else ""
         yield (
             f"The data cannot tell {joined(log.inputs, alike)}{others} apart, since they move "
             "together (they are collinear). The model holds only while they do. Move them "
@@ -141,12 +142,11 @@ def of_the_gains(setup: Setup, gains: np.ndarray, half_widths: np.ndarray) -> It
             for k, column in enumerate(is_unsure.T)
             if column.any()
         ]
+        advice = " If the plant was at rest before this log, pass `u_before`."
         yield (
             f"The log does not determine the static gain from {', or from '.join(pairs)}: see its "
             "interval. To find it, hold the inputs until the plant is at rest, step one of them, "
-            "and record until the outputs have settled again."
-            + " If the plant was at rest before this log, pass `u_before`."
-            * (not setup.at_rest)
+            f"and record until the outputs have settled again.{'' if setup.at_rest else advice}"
         )
 
 
@@ -157,7 +157,10 @@ def of_the_errors(
     held_out: np.ndarray,
     is_useless: np.ndarray,
 ) -> Iterator[str]:
-    """`held_out` is the typical fold's error, as a share of each output's deviation."""
+    """Yields notes on large or coloured errors.
+
+    `held_out` is the typical fold's error, as a share of each output's deviation.
+    """
     outputs, is_coloured = setup.screening.log.outputs, residuals.is_coloured
     is_open_loop = options.feedback is None and not setup.feedback
     rings = np.array([_oscillates(found) for found in residuals.disturbances])
@@ -173,7 +176,7 @@ def of_the_errors(
             else "Do not simulate with it. `predict`, which reads recent outputs, may still serve."
         )
     if misfit.any():
-        causes = f"it may break {options.guarantee}, or " * (options.guarantee is not None)
+        causes = "" if options.guarantee is None else f"it may break {options.guarantee}, or "
         yield (
             "No contracting model fits this plant well: the typical held-out error is "
             f"{held_out[misfit].max():.0%} of the output's deviation. {useless}Check whether "
@@ -188,14 +191,14 @@ def of_the_errors(
             "the dynamics. Pass `y_start` to `simulate`, which then sets the level too."
         )
     if (disturbed := is_coloured & ~misfit & ~residuals.drifts).any() and not setup.integrates:
+        advice = "A noise model was fitted for it. " if setup.problem.whitens else ""
+        if is_open_loop:
+            advice += "If a controller was acting against it, pass `feedback=True`. "
         yield (
             f"The errors in {joined(outputs, disturbed)} are not white noise, and reach "
             f"{residuals.sizes[disturbed].max():.0%} of the output's deviation. An unmeasured "
             "disturbance is the likely cause, so add any other signal that acts on the plant as an "
-            "input. "
-            + "A noise model was fitted for it. " * setup.problem.whitens
-            + "If a controller was acting against it, pass `feedback=True`. " * is_open_loop
-            + "If you set the model's size, try a larger one."
+            f"input. {advice}If you set the model's size, try a larger one."
         )
     if (unfit := ~is_coloured & (residuals.sizes > _USELESS)).any():
         yield (
@@ -235,7 +238,10 @@ def _of_stretches(setup: Setup, residuals: Residuals) -> Iterator[str]:
 def of_the_linear_model(
     setup: Setup, system: tuple[np.ndarray, ...], error: float
 ) -> Iterator[str]:
-    """The system is scaled, and `error` is its relative one."""
+    """Yields notes on a scaled linear system that integrates, or that inverts a controller.
+
+    `error` is its relative error.
+    """
     (A, B, C, D), length = system, max(len(record.u) for record in setup.problem.data.records)
     poles, settled = np.linalg.eigvals(A), np.linalg.solve(np.eye(len(A)) - A, B)
     gain, late = C @ settled + D, C @ np.linalg.matrix_power(A, length // 2) @ settled

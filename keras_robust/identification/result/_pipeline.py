@@ -10,10 +10,16 @@ from keras_robust import _arguments
 from keras_robust.dynamics import kernel
 from keras_robust.families._supply import rescaled
 from keras_robust.identification import _options
-from keras_robust.identification.fitting._search import SearchResources
-from keras_robust.identification.fitting._workers import Budget, Workers, single_threaded_algebra
+from keras_robust.identification._options import InputValues
+from keras_robust.identification.fitting._workers import (
+    Budget,
+    SearchResources,
+    Workers,
+    single_threaded_algebra,
+)
 from keras_robust.identification.grid._log import Log
-from keras_robust.identification.judging._questions import Earlier, OtherStructure
+from keras_robust.identification.grid._tables import Records
+from keras_robust.identification.judging._questions import OtherStructure, WarmStart
 from keras_robust.identification.judging._selection import ModelSelection
 from keras_robust.identification.result._assembly import assemble
 from keras_robust.identification.result._findings import Findings
@@ -23,23 +29,25 @@ from keras_robust.identification.result._model import taps_of
 def fitted(
     log: Log, options: _options.Options, resources: SearchResources, start: Findings | None = None
 ) -> Findings:
-    earlier, training = None, start._training if start else None
+    warm_start, training = None, start._training if start else None
     # Lags are quicker to fit afresh, and a REN that went on from them would lose their form.
     if start is not None and training is not None and not training.is_classical:
         structure = tuple(taps_of(start.model)), training.feedthrough, start._scalings
-        earlier = Earlier(*structure, training.members, training.linear)
+        warm_start = WarmStart(*structure, training.members, training.linear)
     with single_threaded_algebra:
-        selection = ModelSelection(log, options, resources, earlier)
+        selection = ModelSelection(log, options, resources, warm_start)
         try:
             selection.run()
         except KeyboardInterrupt:
             resources.budget.cancelled.set()
         if (verdict := selection.verdict()) is None:
             raise KeyboardInterrupt
-        return assemble(verdict, options, resources.budget, start if earlier else None)
+        return assemble(verdict, options, resources.budget, start if warm_start else None)
 
 
-def refitted(fit: Findings, u: Any, y: Any, u_before: Any, resources: SearchResources) -> Findings:
+def refitted(
+    fit: Findings, u: Records, y: Records, u_before: InputValues | None, resources: SearchResources
+) -> Findings:
     between = fit._between or (None,) * sum(fit.linear[3].shape)
     log = Log.read(u, y, fit.sample_time, (fit.input_names, fit.output_names), between, True)
     log = dataclasses.replace(

@@ -35,7 +35,10 @@ def _in_own_units(model: Wrapped, witness: GainWitness) -> float:
 def _checked(
     model: Wrapped, witness: GainWitness, inputs: np.ndarray, outputs: np.ndarray
 ) -> float:
-    """A witness from a file must also be about the channels that it is stored for."""
+    """Returns a witness's proven gain, or infinity if it is not about the channels given.
+
+    A witness from a file could be stored under the wrong ones.
+    """
     covers = np.all(witness.of_inputs[inputs] != 0) and np.all(witness.of_outputs[outputs] != 0)
     return _in_own_units(model, witness) if covers else math.inf
 
@@ -62,7 +65,10 @@ def pair_gains(fit: Findings) -> np.ndarray:
 
 
 def forgetting(fit: Findings) -> Forgetting | None:
-    """`None` if no rate is proven. Both times are for distances in the metric of the proof."""
+    """Returns how fast a wrong first state fades, or `None` if no rate is proven.
+
+    Both times are for distances in the metric of the proof.
+    """
     ren = wrapped_ren(fit.model).ren
     witness = _witnesses.own_rate(ren) if fit._tight is None else fit._tight.forgetting
     if fit._training is None or math.isnan(rate := _witnesses.proven_rate(ren, witness)):
@@ -86,11 +92,11 @@ def certificates(fit: Findings) -> list[tuple[str, Certificate]]:
         return []
     outputs, inputs = fit.linear[3].shape
     gains = [("all inputs to all outputs", whole_gain(fit)), ("scaled signals", scaled_gain(fit))]
-    for (i, j), gain in np.ndenumerate(pair_gains(fit)) if inputs * outputs > 1 else ():
-        source = fit.input_names[j] if fit.input_names else f"input {j}"
-        gains.append(
-            (f"{source} to {fit.output_names[i] if fit.output_names else f'output {i}'}", gain)
-        )
+    if inputs * outputs > 1:
+        for (i, j), gain in np.ndenumerate(pair_gains(fit)):
+            source = fit.input_names[j] if fit.input_names else f"input {j}"
+            target = fit.output_names[i] if fit.output_names else f"output {i}"
+            gains.append((f"{source} to {target}", gain))
     largest = float(np.finfo("float64").max)
     found = [
         (name, Certificate("a gain", "bound", gain, largest, 0.0, None)) for name, gain in gains

@@ -14,12 +14,12 @@ from keras_robust.identification.result._findings import Findings
 from keras_robust.identification.result._model import current_ren, taps_of
 
 _LONGEST_STEP, _MOST_POINTS = 50_000, 300
-_SETTLED = 0.03  # Of the final value.
-_LEAST_FINAL = 0.05  # Of the peak. A response that ends nearer to zero is nothing like a lag.
+_SETTLED = 0.03  # A response has settled within this share of its final value.
+_LEAST_FINAL = 0.05  # A response that ends below this share of its peak is nothing like a lag.
 
 
 class Responses(NamedTuple):
-    """Each field has the shape (outputs, inputs), and is in the log's units.
+    """The step responses. Each field has the shape (outputs, inputs), and is in the log's units.
 
     Attributes:
         gain: How far the output settles for each unit of a small step in the input.

@@ -9,14 +9,14 @@ from keras_robust.identification.fitting._refinement import simulator_of
 from keras_robust.identification.grid._gaps import held
 from keras_robust.identification.grid._run import Run
 from keras_robust.identification.prediction import _intervals
-from keras_robust.identification.prediction._start import Beginning, Priors
+from keras_robust.identification.prediction._start import InitialCondition, Priors
 from keras_robust.identification.proposing._dead_time import delayed
 from keras_robust.identification.result._findings import Findings, TrainingState
 from keras_robust.identification.result._model import current_ren, taps_of
 from keras_robust.numerics import _rest
 
 _WILD = 30
-_LEAST_PRICE = 4.0  # Of a parameter, where there are few samples.
+_LEAST_PRICE = 4.0  # A parameter costs at least this, even where there are few samples.
 
 
 class FitRunner:
@@ -32,11 +32,13 @@ class FitRunner:
         state = np.zeros(len(self._ren.P)) if state is None else state
         return simulator_of(self._ren).run(self._ren.G, tapped, state)[0]
 
-    def _beginning(self, run: Run, count: int) -> Beginning:
+    def _beginning(self, run: Run, count: int) -> InitialCondition:
         """Estimates how the run began, from the outputs of its first `count` samples."""
         tapped = delayed(self._of_u.remove(run.filled_u), self._taps)
         if not count:
-            return Beginning(np.zeros(len(self._ren.P)), tapped, np.zeros(len(self._of_y.scale)))
+            return InitialCondition(
+                np.zeros(len(self._ren.P)), tapped, np.zeros(len(self._of_y.scale))
+            )
         y = self._of_y.remove(run.y[:count])
         if (is_wild := abs(y) > _WILD).any():
             place = run.place(int(is_wild.any(axis=1).argmax()))
@@ -46,18 +48,16 @@ class FitRunner:
                 stacklevel=4,
             )
             y[is_wild] = np.nan
-        free, training = (
-            self._priors.likeliest(self._ren, self._taps, tapped, y),
-            self._fit._training,
-        )
+        free = self._priors.likeliest(self._ren, self._taps, tapped, y)
+        training = self._fit._training
         if training is None or (training.rest is None and not training.is_classical):
             return free
         steady = delayed(self._of_u.remove(run.filled_u), self._taps, holds=True)
-        rests = [Beginning(resting_state(self._ren, steady[0]), steady, 0 * free.level)]
+        rests = [InitialCondition(resting_state(self._ren, steady[0]), steady, 0 * free.level)]
         if training.rest is not None:
-            rests.append(Beginning(0 * free.state, tapped, 0 * free.level))
+            rests.append(InitialCondition(0 * free.state, tapped, 0 * free.level))
 
-        def cost(one: Beginning) -> float:
+        def cost(one: InitialCondition) -> float:
             errors = self._from(one.tapped[:count], one.state) + one.level - y
             return np.nansum((errors / self._priors.noise) ** 2)
 
@@ -111,6 +111,9 @@ def _measured(run: Run) -> int:
 
 
 def steps_on(run: Run, steps: int) -> int:
-    """A sample that lies between two rows holds some of the later one, which must stay unseen."""
+    """Returns how many samples ahead to predict, for a horizon of `steps` rows.
+
+    A sample that lies between two rows holds some of the later one, which must stay unseen.
+    """
     is_between = np.mean(run.rows % 1 != 0) > 0.5
     return steps + bool(is_between)

@@ -55,7 +55,7 @@ _TYPES = (
     StatePrior,
     Stretch,
 )
-# The names that files use, for those types and fields that the code calls something else.
+# Files use these names for the types and fields that the code calls something else.
 _IN_FILES = {
     "TrainingState": "Basis",
     "training": "basis",

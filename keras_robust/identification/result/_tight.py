@@ -10,11 +10,11 @@ from keras_robust.families._guarantees import Lipschitz
 from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification.fitting._equilibrium import resting_state
 from keras_robust.identification.fitting._linear_start import with_neurons
+from keras_robust.identification.fitting._problem import warm_up
 from keras_robust.identification.fitting._records import Data
 from keras_robust.identification.fitting._refinement import simulator_of
-from keras_robust.identification.fitting._search import SearchResources
-from keras_robust.identification.fitting._tasks import warm_up
 from keras_robust.identification.fitting._tightening import Tightening, centred, gain_found, stages
+from keras_robust.identification.fitting._workers import SearchResources
 from keras_robust.identification.prediction._kept_runs import rms_error
 from keras_robust.identification.result._compaction import small_sizes, with_model
 from keras_robust.identification.result._findings import Curve, Findings, Tight, TrainingState
@@ -27,11 +27,12 @@ _FALL, _LEADING = 10**0.5, 2
 _LOWEST_PRICE = 0.003
 _LEAST_LOSS = 0.01
 _CLEAR = 20.0  # Below this ratio of the output's variance to the error's, the prices are lower.
-_SAFE = 0.15  # Of that ratio: the highest price.
+_SAFE = 0.15  # The price is at most this share of that ratio.
 _UNSHRUNK = 0.99  # A leading stage may be kept if it still shows this much of the gain.
 _NEAR = 0.1  # If no model is within the loss, the most accurate one may be exceeded by this.
-_LEAST_ERROR = 1e-4  # Of an output's deviation. A fit to data with no noise counts as this good.
-_SLACK = 1.001  # Over the proven gain, so that the layer's float32 weights have room.
+# A fit to data with no noise counts as having this share of an output's deviation as its error.
+_LEAST_ERROR = 1e-4
+_SLACK = 1.001  # The claim is this much above the proven gain, so that float32 weights have room.
 
 
 def _free_runs(fit: Findings, training: TrainingState) -> Data:
@@ -55,7 +56,7 @@ def _free_runs(fit: Findings, training: TrainingState) -> Data:
 
 
 def _starts(training: TrainingState, data: Data, seed: int) -> list[Tightening]:
-    """The best member, and the linear model with new neurons, which has parked no weights yet."""
+    """Returns the best member, and the linear model with new neurons that have no large weights."""
     best, linear = training.members[0], training.linear
     models = [best]
     if len(best.Lambda):

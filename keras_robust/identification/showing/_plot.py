@@ -1,12 +1,17 @@
 """Draws a fit against a record."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.signal
 
 from keras_robust.identification.result._findings import Curve
 from keras_robust.identification.showing._units import time_unit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _LAGS = 40
 _MOST_POINTS = 20_000
@@ -17,22 +22,22 @@ class PlotData(NamedTuple):
 
     inputs: list[str]
     outputs: list[str]
-    times: Any
+    times: np.ndarray
     time_label: str
     sample_time: float | None
     u: np.ndarray
     y: np.ndarray
     run: np.ndarray
     band: tuple[np.ndarray, np.ndarray]
-    steps: np.ndarray  # (inputs, samples, outputs): the change after a step.
+    steps: np.ndarray  # It is the change after a step, as (inputs, samples, outputs).
     step_sizes: np.ndarray
-    system: tuple[np.ndarray, ...]  # (A, B, C, D), without the dead time.
-    sources: list[int]  # The input behind each of the system's.
+    system: tuple[np.ndarray, ...]  # This is (A, B, C, D), without the dead time.
+    sources: list[int]  # Each of the system's inputs reads this input of the log.
     delays: list[int]
 
 
 def _literal(text: str) -> str:
-    """Matplotlib reads `$` as mathematics, and hides a label that starts with `_`."""
+    """Escapes a label, since matplotlib reads `$` as mathematics and hides a leading `_`."""
     text = "".join(c if c.isprintable() else " " for c in text[:40]).replace("$", r"\$")
     return " " + text if text.startswith("_") else text
 
@@ -53,7 +58,7 @@ def _gains(shown: PlotData, cycles: np.ndarray) -> np.ndarray:
     return abs(by_tap @ np.eye(len(shown.inputs))[shown.sources])
 
 
-def _pyplot() -> Any:
+def _pyplot() -> ModuleType:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -61,7 +66,7 @@ def _pyplot() -> Any:
     return plt
 
 
-def draw_curve(curve: Curve) -> Any:
+def draw_curve(curve: Curve) -> "Figure":
     figure, axes = _pyplot().subplots(figsize=(7, 4), layout="constrained")
     rise = 100 * (curve.error - 1)
     axes.semilogx(curve.proven, rise, "o-", label="Proven gain")
@@ -74,7 +79,7 @@ def draw_curve(curve: Curve) -> Any:
     return figure
 
 
-def draw(shown: PlotData) -> Any:
+def draw(shown: PlotData) -> "Figure":
     plt = _pyplot()
     import matplotlib.dates
 
@@ -92,10 +97,8 @@ def draw(shown: PlotData) -> Any:
     since, step_unit = in_a_unit(np.arange(shown.steps.shape[1]))
     cycles = np.geomspace(max(0.1 / len(shown.steps[0]), 1e-5), 0.5, 200)
     gains = _gains(shown, cycles)
-    thin, inputs = (
-        slice(None, None, len(shown.y) // _MOST_POINTS + 1),
-        [*map(_literal, shown.inputs)],
-    )
+    thin = slice(None, None, len(shown.y) // _MOST_POINTS + 1)
+    inputs = [*map(_literal, shown.inputs)]
     times, residuals = shown.times[thin], shown.y - shown.run
     for k, name in enumerate(map(_literal, shown.outputs)):
         top = len(inputs) + 3 * k
@@ -142,8 +145,8 @@ def draw(shown: PlotData) -> Any:
     return figure
 
 
-def _leave_out_spikes(axes: Any, values: np.ndarray) -> None:
-    """One wild value would flatten the rest."""
+def _leave_out_spikes(axes: "Axes", values: np.ndarray) -> None:
+    """Narrows the vertical axis if one wild value would flatten the rest."""
     if len(known := values[np.isfinite(values)]):
         low, high = np.quantile(known, [0.02, 0.98])
         if high > low and np.ptp(known) > 4 * (high - low):

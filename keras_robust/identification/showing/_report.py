@@ -86,7 +86,7 @@ def _of_errors(fit: Findings, judgement: Judgement, outputs: list[str]) -> Table
 
 
 def _above(bound: float) -> str:
-    """Rounded up, so that what is printed is still a bound."""
+    """Spells a bound rounded up, so that what is printed is still a bound."""
     above = decimal.Context(4, decimal.ROUND_CEILING).create_decimal(float(bound))
     return f"{float(above):.4g}" if math.isfinite(bound) else "not proven"
 
@@ -112,7 +112,7 @@ def _of_proofs(fit: Findings) -> list[str]:
             f"A wrong first state fades with a time constant of at most {_above(proven)} {unit}, "
             f"as proven. The slowest that was observed is {observed:.4g} {unit}."
         )
-    return lines + ["These proofs are about the model, and not the plant."] * bool(lines)
+    return [*lines, "These proofs are about the model, and not the plant."] if lines else []
 
 
 def statements(fit: Findings) -> list[str]:

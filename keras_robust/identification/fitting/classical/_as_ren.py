@@ -11,7 +11,7 @@ from keras_robust.identification.fitting._refinement import Iterate, simulator_o
 from keras_robust.identification.fitting.classical._lags import DEAD_TIME, Lags, sampled
 from keras_robust.identification.proposing._dead_time import Tap
 
-_NEGLIGIBLE = 1e-5  # A state's Hankel singular value, over the largest one.
+_NEGLIGIBLE = 1e-5  # A state is dropped below this share of the largest Hankel singular value.
 
 
 def taps_for(lags: Lags) -> tuple[Tap, ...]:
@@ -23,7 +23,7 @@ def taps_for(lags: Lags) -> tuple[Tap, ...]:
 
 
 def _path(shape: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """(A, B, C, D) from the path's tap, with no needless state, and with ‖A‖ < 1."""
+    """Returns a minimal (A, B, C, D) from the path's tap to its output, with ‖A‖ < 1."""
     first, numerator, denominator = sampled(shape.tolist())
     numerator = np.insert(numerator, 0 if first else 3, 0)
     A = np.vstack([-np.append(denominator[1:], 0), np.eye(2, 3)])
@@ -55,7 +55,7 @@ def as_ren(lags: Lags, shift: np.ndarray) -> ProvenREN:
     nu, nx, nv = len(taps), sum(len(path[0]) for path in paths.values()), sum(counts)
     G = np.zeros((outputs + nx + nv, 1 + nu + nx + nv))
     of_y, of_x, of_v = np.split(G, [outputs, outputs + nx])
-    neurons = np.split(np.arange(nv), np.cumsum(counts)[:-1])  # Those of each tap.
+    neurons = np.split(np.arange(nv), np.cumsum(counts)[:-1])  # Each tap has its own neurons.
     for k, (tap, own) in enumerate(zip(taps, neurons, strict=True)):
         curve = lags.curves[tap.channel]
         of_v[own, 0], of_v[own, 1 + k] = (
@@ -67,7 +67,7 @@ def as_ren(lags: Lags, shift: np.ndarray) -> ProvenREN:
     for (output, channel), (A, B, C, D) in paths.items():
         k = taps.index(Tap(channel, max(int(lags.shapes[output, channel, DEAD_TIME]), 0)))
         direct, *curved = np.split(lags.gains[output], edges)[channel]
-        drive = np.zeros(G.shape[1])  # The curve's output, from [1; u; x; w].
+        drive = np.zeros(G.shape[1])  # This row gives the curve's output from [1; u; x; w].
         drive[[0, 1 + k]] = direct * shift[channel], direct
         drive[1 + nu + nx + neurons[k]] = curved
         rows, columns = slice(at, at + len(A)), slice(1 + nu + at, 1 + nu + at + len(A))
@@ -88,9 +88,8 @@ def along(model: ProvenREN, data: Data, errors: list[np.ndarray]) -> Iterate:
         if not record.at_rest:
             y, z = simulator.run(model.G, record.u, start)
             slopes = np.concatenate([S for _, S in simulator.jacobian(model.G, z, False)])
-            start += np.linalg.lstsq(slopes[record.known], (record.y + e - y)[record.known], 1e-4)[
-                0
-            ]
+            misses = (record.y + e - y)[record.known]
+            start += np.linalg.lstsq(slopes[record.known], misses, 1e-4)[0]
         starts.append(start)
         signals.append(simulator.run(model.G, record.u, start)[1])
     return Iterate(np.array(starts), model, 0.0, errors, signals)

@@ -20,7 +20,7 @@ from keras_robust.identification.fitting._workers import Deadline
 
 # A shape is four numbers, for (1 + a·T·s)·exp(−θ·s) / (1 + T·s + (b·T·s)²), with time in samples.
 LOG_TIME, BALANCE, ZERO, DEAD_TIME = range(4)  # They are log T, b, a and θ.
-ONE_LAG, EQUAL_LAGS = 0.003, 0.5  # Values of b. Above a half, the response overshoots.
+ONE_LAG, EQUAL_LAGS = 0.003, 0.5  # These are values of b. Above a half, the response overshoots.
 _SLOWEST_DECAY = 2.5e-4  # A float32 REN cannot be proven to contract if it forgets more slowly.
 _LONGEST_DEAD_TIME = 1000
 _NUDGE = 1e-6
@@ -49,7 +49,7 @@ def sampled(shape: Sequence[float]) -> tuple[int, np.ndarray, np.ndarray]:
 
 
 def _filtered(shape: Sequence[float], signals: np.ndarray) -> np.ndarray:
-    """The answer to each column, from rest at its first value."""
+    """Returns the path's response to each column, from rest at that column's first value."""
     first, numerator, denominator = sampled(shape)
     result = np.repeat(signals[:1], len(signals), axis=0)
     if first < len(signals):
@@ -65,14 +65,14 @@ def _modes(shape: Sequence[float], length: int) -> np.ndarray:
 
 
 class Curve(NamedTuple):
-    """An input's curve is a mix of the input itself and of tanh(slope · input + bias)."""
+    """A static nonlinearity on one input: a mix of the input and of tanh(slope · input + bias)."""
 
     slope: float
     biases: np.ndarray
 
     @classmethod
     def over(cls, values: np.ndarray, neurons: int) -> "Curve":
-        """Neurons spread evenly over the range. Each needs a level of the input beyond two."""
+        """Spreads neurons evenly over the values. Each needs a distinct input level beyond two."""
         count = max(min(neurons, len(np.unique(values)) - 2), 0)
         middle, half = (values.max() + values.min()) / 2, np.ptp(values) / 2 or 1.0
         slope = max(0.8, count / 2.5) / half
@@ -106,7 +106,10 @@ class _Output:
         self._path = path
 
     def columns(self, shapes: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-        """[terms, 1, y], less what a first state explains: by record, and weighted and joined."""
+        """Returns the columns [terms, 1, y], less what a first state explains.
+
+        They come twice: as they are for each record, and then weighted and stacked.
+        """
         paths = [self._path(k, tuple(shape)) for k, shape in enumerate(shapes.tolist())]
         plain, weighted = [], []
         for y, weighting, *parts in zip(self._targets, self.weightings, *paths, strict=True):
@@ -166,13 +169,14 @@ class Lags:
 
     data: Data
     shapes: np.ndarray  # (outputs, inputs, 4)
-    least: np.ndarray  # The bounds of the shapes. Where they meet, a number is fixed.
+    least: np.ndarray  # These two bound the shapes. Where they meet, a number is fixed.
     most: np.ndarray
     curves: list[Curve]
     whitens: bool = False
     # `fitted` fills in these two.
-    gains: Sequence[np.ndarray] = ()  # For each output: those of the curves' terms, and its level.
-    errors: Sequence[np.ndarray] = ()  # Of the free run of each record.
+    # Each output has gains for the curves' terms, and then its level.
+    gains: Sequence[np.ndarray] = ()
+    errors: Sequence[np.ndarray] = ()  # These are the errors of each record's free run.
 
     @classmethod
     def plainest(
@@ -224,7 +228,10 @@ class Lags:
 
     @property
     def parameters(self) -> float:
-        """A long dead time is picked from among many, so each of its digits counts as one more."""
+        """The number of parameters, for an information criterion.
+
+        A long dead time is picked from among many, so each of its digits counts as one more.
+        """
         outputs, inputs, _ = self.shapes.shape
         states = 2 * inputs * sum(not record.at_rest for record in self.data.records)
         # A path with a zero may overshoot too, which is one more freedom.

@@ -19,7 +19,8 @@ from keras_robust.identification.reading.tables._numbers import (
 )
 from keras_robust.identification.reading.tables._opening import Table
 
-Clock = tuple[int, ...]  # The place of a time, or those of a date and a time of day.
+# A clock is the place of a time, or the places of a date and a time of day.
+Clock = tuple[int, ...]
 MOST_FOOTER_LINES = 8
 
 
@@ -71,7 +72,7 @@ def _variety(table: Table, clock: Clock) -> int:
 
 
 def find_clocks(table: Table, request: Request, taken: Collection[int]) -> list[Clock]:
-    """The first is the table's own. Others may be those of single signals."""
+    """Finds the table's own clock, and after it any that belong to single signals."""
     if request.time is not None:
         return [] if request.time == NONE else [(table.place(request.time),)]
     free = [k for k in range(len(table.columns)) if k not in taken]
@@ -81,7 +82,10 @@ def find_clocks(table: Table, request: Request, taken: Collection[int]) -> list[
     most = max((_variety(table, clock) for clock in stamped + numeric), default=0)
 
     def runs(clock: Clock) -> bool:
-        """A date that seldom changes, such as that of the export, is no clock."""
+        """Returns whether a clock advances.
+
+        A date that seldom changes, as the export's, does not.
+        """
         filled = np.sum(~table.columns[clock[0]].equals(""))
         return _variety(table, clock) > min(most, filled) / 2
 
@@ -116,7 +120,7 @@ def _texts(table: Table, clock: Clock) -> Column:
 
 
 def read_clock(table: Table, clock: Clock, request: Request) -> pd.Index:
-    """NaT or NaN marks a row with no time."""
+    """Returns the time of each row, or NaT or NaN for a row that has none."""
     column = _texts(table, clock)
     first = next(iter(column.first_texts), "")
     if not first:
@@ -133,7 +137,7 @@ def read_clock(table: Table, clock: Clock, request: Request) -> pd.Index:
 def timed_rows(
     table: Table, clock: Clock, times: pd.Index, is_used: np.ndarray, notes: list[str]
 ) -> np.ndarray:
-    """Which rows have a time. Of those that are in use, only a few last lines may lack it."""
+    """Marks the rows that have a time. Of those in use, only a few last lines may lack it."""
     has_time = np.asarray(times.notna())
     if not (is_wrong := is_used & ~has_time).any():
         return has_time

@@ -1,7 +1,7 @@
 """A column of text. Arrow holds it, since ten million Python strings would take a gigabyte."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,11 @@ _SAMPLE = 100
 _PROBE = 5000  # If so many cells hardly repeat, looking for repeats would only cost time.
 
 
-def as_array(values: Any) -> np.ndarray:
+def as_array(values: pa.Array) -> np.ndarray:
     return values.to_numpy(zero_copy_only=False)
 
 
-def matches(texts: Any, pattern: str) -> np.ndarray:
+def matches(texts: pa.Array, pattern: str) -> np.ndarray:
     """Whether each text is wholly of this form, in any case. The pattern has RE2's syntax."""
     return as_array(pc.match_substring_regex(texts, f"^(?:{pattern})$", ignore_case=True))
 
@@ -26,16 +26,19 @@ def _compact(codes: np.ndarray, count: int) -> np.ndarray:
 
 
 class Column(NamedTuple):
-    """Row k holds `texts[codes[k]]`, so work on a text is shared by the rows that repeat it."""
+    """A column of text.
+
+    Row k holds `texts[codes[k]]`, so rows that repeat a text share its work.
+    """
 
     codes: np.ndarray
-    texts: Any  # An Arrow array of trimmed texts, as they first appear. It may hold one twice.
-    lines: np.ndarray  # Of each row in its file.
+    texts: pa.Array  # These are trimmed, and in the order of first appearance. One may come twice.
+    lines: np.ndarray  # Each row is on this line of its file.
     name: str = ""
     unit: str = ""
 
     @classmethod
-    def of(cls, cells: Any, lines: np.ndarray) -> "Column":
+    def of(cls, cells: pa.Array, lines: np.ndarray) -> "Column":
         """Reads an Arrow array of any type that can be written as text. A null is an empty cell."""
         codes = np.arange(len(cells))
         if len(cells) < _PROBE or pc.count_distinct(cells[:_PROBE]).as_py() < 0.9 * _PROBE:
@@ -53,7 +56,7 @@ class Column(NamedTuple):
         ]
         return cls(np.concatenate(codes), pa.concat_arrays([part.texts for part in parts]), lines)
 
-    def take(self, rows: Any) -> "Column":
+    def take(self, rows: slice | np.ndarray) -> "Column":
         used = self.codes[rows]
         if len(used) > _PROBE and len(self.texts) > len(self.codes) / 2:
             codes = np.arange(len(used))

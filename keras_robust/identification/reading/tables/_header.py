@@ -15,7 +15,7 @@ from keras_robust.identification.reading.tables._numbers import (
 from keras_robust.identification.reading.tables._times import TIMESTAMP, is_time_name
 
 Rows = list[list[str]]
-# What exports call a column of values when its tag is named elsewhere.
+# Exports give a column of values these names when its tag is named elsewhere.
 VALUE_NAMES = {"value", "_value", "values", "val", "state", "reading", "result", "wert", "messwert"}
 VALUE_NAMES |= {"valeur", "valor", "valore", "waarde", "varvalue", "tagvalue", "tag_value"}
 _COMMON_UNIT = re.compile(
@@ -27,10 +27,10 @@ _MOST_UNIT_ROWS = 2
 
 
 class Header(NamedTuple):
-    names: list[str]  # One for each column. All are empty if there is no header.
+    names: list[str]  # Each column has one. All are empty if there is no header.
     units: list[str]
-    first_row: int  # The place of the first row of values.
-    has_row_labels: bool = False  # Whether the first column, which has no name, was added for R's.
+    first_row: int  # The values start in this row.
+    has_row_labels: bool = False  # If so, the first column has no name, and holds R's row labels.
 
     @classmethod
     def of(cls, names: list[str]) -> "Header":
@@ -40,7 +40,7 @@ class Header(NamedTuple):
 class Fitness(NamedTuple):
     """How well a separator or a sheet reads. The first field counts for most."""
 
-    names: int  # Of those wanted, in one row.
+    names: int  # This many of the wanted names stand in one row.
     timed_rows: int
     wholly_numeric_rows: int
     numeric_rows: int
@@ -67,7 +67,10 @@ def _trimmed(row: list[str]) -> list[str]:
 
 
 def _holds_values(row: list[str]) -> bool:
-    """A row of the long layout is mostly words, but has a time and a value among them."""
+    """Returns whether a row holds values.
+
+    A row of the long layout is mostly words, but has a time and a value among them.
+    """
     count = sum(bool(QUANTITY.fullmatch(cell)) for cell in row) + numbers_in(row)
     has_time = any(TIMESTAMP.fullmatch(cell) for cell in row)
     return 2 * count > _filled(row) or numbers_in(row) > 1 or (has_time and _filled(row) > 2)
@@ -82,7 +85,10 @@ def _names_in(row: list[str], wanted: list[str]) -> int:
 
 
 def fitness(rows: Rows, wanted: list[str], separator: str = "") -> Fitness:
-    """Spaces split any text, and part a date from its time, so they earn nothing by that."""
+    """Scores how well some rows read as a table.
+
+    Spaces split any text, and separate a date from its time, so they earn nothing by that.
+    """
     headers = [row for row in rows if separator != " " or not re.search("[,;|]", "".join(row))]
     return Fitness(
         max((_names_in(row, wanted) for row in headers), default=0),
@@ -154,7 +160,10 @@ def _rise(cells: list[str]) -> bool:
 
 
 def _has_row_labels(names: list[str], rows: Rows) -> bool:
-    """R writes each row's label, and no name above those. The labels rise, or are words."""
+    """Returns whether the first column holds R's row labels, which have no name above them.
+
+    Such labels rise, or are words.
+    """
     rows = [_trimmed(row) for row in rows if any(row) and not is_comment(row)]
     if len(rows) < 2 or max(map(len, rows)) != len(names) + 1 or not names[0]:
         return False
@@ -178,7 +187,7 @@ def _is_row_of_units(row: list[str]) -> bool:
 
 
 def header_of(head: Rows, wanted: list[str]) -> Header:
-    """The names that are wanted help to tell the header from titles and settings."""
+    """Finds the header. The names that are wanted help to tell it from titles and settings."""
     first = _first_values(head)
     if (at := _place_of_names(head, wanted, first)) is None:
         width = max((len(_trimmed(row)) for row in head[first:] if not is_comment(row)), default=0)

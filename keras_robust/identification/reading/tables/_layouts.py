@@ -30,7 +30,7 @@ from keras_robust.identification.reading.tables._numbers import (
 from keras_robust.identification.reading.tables._opening import Table, read_table
 
 
-class _Reader:
+class _TableReader:
     """Reads one table, and collects the notes on it."""
 
     def __init__(self, table: Table, request: Request) -> None:
@@ -54,7 +54,10 @@ class _Reader:
         return self.request.decimal or decimal_mark(columns, self.table.separator)
 
     def numbers(self, column: Column, decimal: str) -> Numbers | None:
-        """`None` for a column that nobody asked for, and that is no signal."""
+        """Reads a column as numbers.
+
+        It gives `None` for one that is no signal and not asked for.
+        """
         try:
             found = to_numbers(column, decimal)
         except DataError as error:
@@ -84,6 +87,7 @@ class _Reader:
         found.values[is_marked], found.is_bad[is_marked] = np.nan, True
 
     def as_long(self, times: pd.Index) -> Contents | None:
+        """Reads the table as a row for each value, or returns `None` if that is not its layout."""
         timed, known = self.table, times
         if times.hasnans:
             timed, known = timed.take(np.asarray(times.notna())), times.dropna()
@@ -153,6 +157,7 @@ class _Reader:
     def wide_blocks(
         self, stem: str, is_one_of_several: bool, first_times: pd.Index | None
     ) -> list[Block]:
+        """Reads the table as a column for each signal, with a block for each clock."""
         table, signals, wanted = self.table, self.signals(), self.wanted
         has_header = any(table.header)
         if self.request.columns is None:
@@ -194,7 +199,10 @@ class _Reader:
     def drop_marked_in_row(
         self, found: Numbers, column: Column, k: int, signals: list[int]
     ) -> None:
-        """One unnamed column of quality may be for the whole row, or for its neighbour alone."""
+        """Drops the values that a column of quality marks as bad.
+
+        One such column with no signal's name may be for the whole row, or for its neighbour alone.
+        """
         for place in self.quality:
             owner, is_named = _quality.owner_of(self.table, place, signals)
             is_marked = _quality.marks_of(self.table.columns[place])
@@ -243,7 +251,7 @@ def read_signals(source: Source, request: Request, is_one_of_several: bool) -> C
     table = read_table(source, [*(request.columns or ()), *filter(None, [request.time])])
     if not table.columns or not len(table.columns[0].codes):
         return Contents([], [], "it holds no values")
-    reader = _Reader(table, request)
+    reader = _TableReader(table, request)
     del table  # The reader frees what it has read.
     times = _clocks.read_clock(reader.table, reader.clocks[0], request) if reader.clocks else None
     if times is not None and (found := reader.as_long(times)):

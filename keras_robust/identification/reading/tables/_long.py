@@ -26,9 +26,9 @@ _MOST_TAGS = 100_000
 
 
 class Long(NamedTuple):
-    rows: dict[str, np.ndarray]  # Of each tag.
-    values: list[int]  # The places of the values. There is usually one.
-    unit: int | None  # The place of the units.
+    rows: dict[str, np.ndarray]  # Each tag has these rows.
+    values: list[int]  # These columns hold the values. There is usually one.
+    unit: int | None  # This column holds the units.
 
 
 def _tag_rank(name: str) -> int | None:
@@ -45,7 +45,7 @@ def _clashes(ticks: np.ndarray, tags: np.ndarray) -> float:
 
 
 def _split(tags: np.ndarray, names: list[str], by: tuple[np.ndarray, list[str]]) -> tuple:
-    """Each tag becomes one for each label that it comes with. One with a single label stays."""
+    """Splits each tag into one for each label that it comes with, if there are several."""
     rows, labels = by
     codes, pairs = pd.factorize(tags.astype("int64") * len(labels) + rows)
     counts = np.bincount(pairs // len(labels), minlength=len(names))
@@ -58,7 +58,7 @@ def _split(tags: np.ndarray, names: list[str], by: tuple[np.ndarray, list[str]])
 def find_long(
     table: Table, times: pd.Index, taken: Collection[int], wanted: list[str]
 ) -> Long | None:
-    """`None` unless some column's labels tell several signals apart.
+    """Returns the long layout, or `None` unless some column's labels tell several signals apart.
 
     Args:
         table: Its rows all have a time.

@@ -4,7 +4,7 @@ import collections
 import contextlib
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,8 +18,8 @@ _GAP = " \u00a0\u202f\u2009'’"  # These only ever mark thousands.
 _NUMBER = rf"[-+−]?[.,]?\d(?:[\d.,]|[{_GAP}]\d{{3}})*(?:[eEdD][-+−]?\d+)?"
 _UNIT = r"[%‰°ºµμΩ℃℉A-Za-z][°ºµμΩA-Za-z]{0,7}[23²³]?(?:[/·][A-Za-z]{1,4}[23²³]?){0,2}"
 NUMBER = re.compile(_NUMBER)
-QUANTITY = re.compile(f"(?P<number>{_NUMBER})[{_GAP}]?(?P<unit>{_UNIT})")  # Such as 61.0 %
-CELL_ERROR = re.compile(r"#([A-Z/0_]+[!?]|N/A|NV)")  # A spreadsheet's, such as #DIV/0!
+QUANTITY = re.compile(f"(?P<number>{_NUMBER})[{_GAP}]?(?P<unit>{_UNIT})")  # It matches "61.0 %".
+CELL_ERROR = re.compile(r"#([A-Z/0_]+[!?]|N/A|NV)")  # It matches a spreadsheet's "#DIV/0!".
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 # A historian's word for a bad sample has no digits, but for a code in brackets.
 _STATUS = re.compile(r"(\[-?\d+\])?\D+")
@@ -30,9 +30,9 @@ _SAMPLE = 2000
 
 class Numbers(NamedTuple):
     values: np.ndarray  # NaN stands for an empty cell or a status word.
-    is_bad: np.ndarray  # Where a status word stands.
+    is_bad: np.ndarray  # It marks where a status word stands.
     unit: str
-    words: collections.Counter  # How often each status word appears.
+    words: collections.Counter  # It counts each status word.
 
 
 def holds_numbers(column: Column) -> bool:
@@ -75,8 +75,8 @@ def decimal_mark(columns: Sequence[Column], separator: str) -> str:
     return usual
 
 
-def _floats(texts: Any, decimal: str) -> np.ndarray:
-    """NaN stands for a text that is no number.
+def _floats(texts: pa.Array, decimal: str) -> np.ndarray:
+    """Parses texts as numbers, with NaN for any other text.
 
     A number may have its thousands marked, a typeset minus, or Fortran's exponent.
     """

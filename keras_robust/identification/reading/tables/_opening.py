@@ -23,13 +23,13 @@ from keras_robust.identification.reading.tables._header import (
 
 _SEPARATORS = ",;\t| "
 _WORKBOOKS = ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"
-_HEAD = 200  # How many lines may come before the values.
-_BATCH = 1 << 18  # Rows of a Parquet file.
+_HEAD = 200  # At most this many lines may come before the values.
+_BATCH = 1 << 18  # A Parquet file is read this many rows at a time.
 
 
 class Table(NamedTuple):
     columns: list[Column]
-    separator: str | None  # `None` if the file holds numbers as such.
+    separator: str | None  # It is `None` if the file holds numbers as such.
     notes: list[str]
 
     @property
@@ -69,7 +69,7 @@ class Table(NamedTuple):
 
 
 def read_table(source: Source, wanted: list[str]) -> Table:
-    """The names that are wanted help to find the separator, the sheet and the header."""
+    """Reads a table. The names that are wanted help to find its separator, sheet and header."""
     if (suffix := source.name.suffix.lower()) in (".parquet", ".pq"):
         return _from_parquet(source)
     if suffix in _WORKBOOKS:
@@ -98,7 +98,7 @@ def read_table(source: Source, wanted: list[str]) -> Table:
 
 
 def _spelt(cells: pa.Array) -> pa.Array:
-    """Durations become seconds. A list, or anything else with no spelling, becomes empty."""
+    """Prepares cells to be read as text. Durations become seconds, and lists become empty."""
     if pa.types.is_dictionary(cells.type):
         return _spelt(cells.dictionary_decode())
     if pa.types.is_duration(cells.type):
@@ -163,8 +163,9 @@ def _rows_of_values(columns: list[Column], header: Header, separator: str | None
     for row in np.flatnonzero(columns[0].matches("(#|%|//).*")).tolist():
         is_kept[row] = not is_comment([column.cell(row) for column in columns])
     names = header.names[header.has_row_labels :]
-    for again in (names, header.units) if any(names) else ():
-        is_kept &= ~np.all([*map(Column.equals, columns, again)], axis=0)
+    if any(names):
+        for again in (names, header.units):
+            is_kept &= ~np.all([*map(Column.equals, columns, again)], axis=0)
     if (is_long := is_filled[width:].any(axis=0) & is_kept).any():
         above = "the header has names" if any(names) else "the lines before it"
         raise DataError(f"line {lines[is_long][0]} has more values than {above}")

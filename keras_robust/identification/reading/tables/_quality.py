@@ -35,7 +35,10 @@ def _code(text: str) -> int | None:
 
 
 def _is_quality(column: Column) -> bool:
-    """A column of that name with many values is a measurement, such as the quality of steam."""
+    """Returns whether a column marks bad values.
+
+    One of that name with many values is a measurement, such as the quality of steam.
+    """
     texts = column.first_texts
     if not 0 < len(texts) <= _MOST_CODES:
         return False
@@ -56,7 +59,7 @@ def find_quality(table: Table, request: Request, taken: Collection[int]) -> list
 
 
 def marks_of(column: Column) -> np.ndarray:
-    """Which rows are bad. An empty cell says nothing."""
+    """Marks the rows that are bad. An empty cell says nothing."""
     rows, texts = column.distinct()
     codes = {text: _code(text) for text in texts if text}
     counts = dict(zip(texts, np.bincount(rows, minlength=len(texts)), strict=True))
@@ -99,7 +102,7 @@ def owner_of(table: Table, place: int, signals: list[int]) -> tuple[int | None, 
     Otherwise it is the nearest signal on its left.
     """
     stem = stem_of(table.columns[place].name, f"{_QUALITY}|{_QUESTIONABLE}|{_STATUS}")
-    for k in signals if stem else ():
-        if stem == stem_of(table.columns[k].name, "value ?y?"):
+    for k in signals:
+        if stem and stem == stem_of(table.columns[k].name, "value ?y?"):
             return k, True
     return max((k for k in signals if k < place), default=None), False

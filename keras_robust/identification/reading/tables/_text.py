@@ -21,8 +21,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_PIECE = 1 << 22  # Characters.
-_MOST_BREAKS = 50  # In one quoted cell.
+_PIECE = 1 << 22  # A piece has about this many characters.
+_MOST_BREAKS = 50  # One quoted cell may hold this many line breaks.
 
 
 class Row(NamedTuple):
@@ -31,7 +31,7 @@ class Row(NamedTuple):
 
 
 def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
-    """Digits are the same in every code page, so the commonest one will do."""
+    """Decodes bytes that are not UTF-8 by the commonest code page. Digits are the same in all."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
 
@@ -40,7 +40,7 @@ codecs.register_error("keras_robust.cp1252", _as_windows_text)
 
 
 def pieces_of(source: Source) -> Iterator[str]:
-    """Whole lines, without the last line break. A piece does not end within a quoted cell."""
+    """Yields whole lines, without the last line break. No piece ends within a quoted cell."""
     with source.open() as raw:
         start = raw.read(4)
         raw.seek(0)
@@ -82,7 +82,7 @@ def _continuation(lines: list[str], separator: str) -> list[str]:
 
 
 def rows_of(text: str, separator: str, first_line: int = 1) -> list[Row]:
-    """The slow way, which takes rows of any length, and line breaks in quoted cells."""
+    """Parses text in Python, which is slow, but takes ragged rows and line breaks in cells."""
     lines = (_single_spaced(text) if separator == " " else text).split("\n")
     rows, at = [], 0
     while at < len(lines):
@@ -103,7 +103,7 @@ def as_columns(rows: Sequence[Row]) -> list[Column]:
 
 
 def columns_of(text: str, separator: str, lines: np.ndarray) -> list[Column]:
-    """Arrow parses a piece whose lines are all rows of one length, which most pieces are."""
+    """Parses a piece with Arrow if all its rows have one length, and otherwise by `rows_of`."""
     regular = _single_spaced(text) if separator == " " else text
     names = [str(k) for k in range(len(_cells(regular.partition("\n")[0], separator)))]
     # Arrow would keep the quotes of a cell that starts with a space.

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,13 +29,15 @@ _UNITS |= dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3)
 _UNITS |= dict.fromkeys(("us", "μs", "micros", "microseconds"), 1e-6)
 _UNITS |= dict.fromkeys(("ns", "nanoseconds"), 1e-9) | dict.fromkeys(("min", "minutes"), 60.0)
 _UNITS |= dict.fromkeys(("h", "hr", "hours"), 3600.0) | dict.fromkeys(("d", "days"), 86400.0)
-_COUNTERS = "millis", "micros", "milliseconds", "microseconds", "ms"  # Arduino's, and the like.
+# Arduino and the like name their counters so.
+_COUNTERS = "millis", "micros", "milliseconds", "microseconds", "ms"
 _WRAP = 2.0**32  # Arduino's counters start again there, which `micros` does after 72 minutes.
 _SLICE = 1 << 18
-_MINUTES = pa.array([*(f"{minute:02}" for minute in range(60)), ""])  # The last is a date's.
-_EPOCH_SECONDS = 3e8, 4e9  # Since 1970: from 1979 to 2096.
+# The empty one is for a date with no time.
+_MINUTES = pa.array([*(f"{minute:02}" for minute in range(60)), ""])
+_EPOCH_SECONDS = 3e8, 4e9  # Counted from 1970, these span 1979 to 2096.
 _YEARS = 1900, 2190  # Nanoseconds in 64 bits span 292 years.
-_SPREADSHEET_DAYS = 29_000, 73_000  # Since 1899.
+_SPREADSHEET_DAYS = 29_000, 73_000  # Spreadsheets count days from 1899.
 
 
 def seconds_in(unit: str) -> float | None:
@@ -65,7 +67,7 @@ def is_time_of_day(text: str) -> bool:
 
 
 def from_numbers(name: str, values: np.ndarray, given_unit: str = "") -> pd.Index:
-    """Seconds, unless there is another unit or the numbers are plainly dates."""
+    """Reads numbers as seconds, unless there is another unit or they are plainly dates."""
     unit, middle = _unit(name) or seconds_in(given_unit), float(np.nanmedian(values))
     if unit in (1e-3, 1e-6) and np.nanmax(values) < _WRAP:
         values = values + _WRAP * np.cumsum(np.diff(values, prepend=np.nan) < -0.99 * _WRAP)
@@ -108,7 +110,7 @@ def _is_day_first(dates: pd.Series, day_first: bool | None) -> bool:
     return False
 
 
-def _dates(cells: Any, day_first: bool | None) -> pd.DatetimeIndex:
+def _dates(cells: pa.Array, day_first: bool | None) -> pd.DatetimeIndex:
     coded = cells.dictionary_encode()
     dates = pd.Series(coded.dictionary.to_pylist(), dtype=object).str.replace(
         r"^[A-Za-z]+,? (?=\d+[-/. ]\w|[A-Za-z])", "", regex=True
@@ -124,17 +126,17 @@ def _dates(cells: Any, day_first: bool | None) -> pd.DatetimeIndex:
 
 class Coded(NamedTuple):
     codes: np.ndarray
-    texts: Any
+    texts: pa.Array
 
 
-def _field(parts: Any, name: str, otherwise: float = np.nan) -> np.ndarray:
+def _field(parts: pa.StructArray, name: str, otherwise: float = np.nan) -> np.ndarray:
     """A number that a pattern extracted. It is NaN where the pattern did not match."""
     texts = pc.replace_substring(pc.struct_field(parts, name), ",", ".")
     is_empty = pc.equal(texts, "")
     return as_array(pc.if_else(is_empty, str(otherwise), texts).cast(pa.float64()))
 
 
-def _parts(texts: Any) -> tuple[Coded, np.ndarray, Coded]:
+def _parts(texts: pa.Array) -> tuple[Coded, np.ndarray, Coded]:
     """What comes before each text's first colon, the minutes after it, and the rest.
 
     Millions of timestamps have few distinct parts, and only those need a pattern.
@@ -152,8 +154,8 @@ def _parts(texts: Any) -> tuple[Coded, np.ndarray, Coded]:
     return head, as_array(pa.concat_arrays(minutes).cast(pa.float32())) % 60, tail
 
 
-def _as_iso(texts: Any, first: str) -> pd.DatetimeIndex | None:
-    """The quick way, if every text is in ISO 8601. The zone is the first one's."""
+def _as_iso(texts: pa.Array, first: str) -> pd.DatetimeIndex | None:
+    """Parses texts that are all in ISO 8601, in the first one's zone. Otherwise it gives `None`."""
     try:
         zone = datetime.datetime.fromisoformat(first).tzinfo
         found = pd.DatetimeIndex(as_array(texts.cast(pa.timestamp("ns", zone and "UTC"))))
@@ -166,11 +168,11 @@ class _Seconds(NamedTuple):
     """What follows the minutes. The numbers are NaN for a text that is no such thing."""
 
     seconds: np.ndarray
-    half: np.ndarray  # 0 before noon, 12 after it, and NaN on a clock of 24 hours.
-    offset: np.ndarray  # From UTC, in seconds. It is NaN if there is none.
+    half: np.ndarray  # It is 0 before noon, 12 after it, and NaN on a clock of 24 hours.
+    offset: np.ndarray  # It is in seconds from UTC, or NaN if there is none.
 
     @classmethod
-    def of(cls, texts: Any) -> "_Seconds":
+    def of(cls, texts: pa.Array) -> "_Seconds":
         pattern = r"(?i)^(?:(?::(?P<second>[0-6]\d(?:[.,]\d+)?))? ?(?:[ap]m)? ?"
         pattern += r"(?:(?:utc|gmt)?(?P<sign>[-+])(?P<h>\d\d):?(?P<m>\d\d)?|[a-z]{1,4})?:)?$"
         parts = pc.extract_regex(texts, pattern)
@@ -186,7 +188,7 @@ class _Seconds(NamedTuple):
 
 
 def from_text(column: Column, day_first: bool | None) -> pd.Index:
-    """Dates, or durations if there are only times of day. NaT marks a cell that is no time."""
+    """Reads dates, or durations if there are only times of day. NaT marks any other cell."""
     if (found := _as_iso(column.texts, column.first_texts[0])) is not None:
         return found[column.codes]
     (of_head, heads), minutes, (of_tail, tails) = _parts(column.texts)

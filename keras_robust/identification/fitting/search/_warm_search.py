@@ -5,11 +5,12 @@ import functools
 import numpy as np
 
 from keras_robust.families.recurrent._ren_arrays import ProvenREN
+from keras_robust.identification.fitting._problem import Problem, Recipe
 from keras_robust.identification.fitting._records import FOLDS
 from keras_robust.identification.fitting._refinement import Refinement
-from keras_robust.identification.fitting._search import Search, SearchResources
-from keras_robust.identification.fitting._tasks import Problem, Recipe
-from keras_robust.identification.fitting._workers import Deadline
+from keras_robust.identification.fitting._workers import Deadline, SearchResources
+from keras_robust.identification.fitting.search._search import Search
+from keras_robust.identification.fitting.search._sizes import Candidate
 
 _STEPS, _PATIENCE = 25, 3
 _MOST_MEMBERS = 8
@@ -35,10 +36,10 @@ class WarmSearch(Search):
         self._recipe = Recipe(len(linear.P), *members[0].sizes[1:3])
 
     def _continue(self, models: list[ProvenREN], share: float) -> list[Refinement]:
-        """Each on the next fold in turn."""
+        """Refines each of the models, holding out one fold after another in turn."""
         deadline = self._budget.deadline(share)
         tasks = [
-            functools.partial(_continued, self._few, model, k % FOLDS, deadline)
+            functools.partial(_continued, self._leading, model, k % FOLDS, deadline)
             for k, model in enumerate(models)
         ]
         return [*self._resources.workers.run(tasks)]
@@ -51,7 +52,9 @@ class WarmSearch(Search):
 
     def _pilot_starts(self, states: int | None) -> list[Refinement]:
         model = self._members[0]
-        return [self._few.refinement(model, np.zeros((0, len(model.P))), 0).with_likeliest_starts()]
+        return [
+            self._leading.refinement(model, np.zeros((0, len(model.P))), 0).with_likeliest_starts()
+        ]
 
     def by_fold(self, states: int | None) -> list[Refinement]:
         return self._continue(self._members[:1] * len(self._racing_folds()), 0.25)
@@ -65,6 +68,6 @@ class WarmSearch(Search):
         count = max(len(self._members), FOLDS)
         fits = self._continue([self._members[k % len(self._members)] for k in range(count)], 0.7)
         self._budget.is_past(0.7)
-        self._entries = [(self._recipe, fits)]
+        self._candidates = [Candidate(self._recipe, fits)]
         self._show("refitted", fits)
         self._finish()

@@ -1,4 +1,7 @@
-"""The pieces of work that a search hands out. Each depends only on its arguments."""
+"""A `Problem` to fit, and the single fits of it that a search hands to its workers.
+
+Each of those depends only on its arguments.
+"""
 
 import dataclasses
 import functools
@@ -25,7 +28,7 @@ _LINEAR_STEPS, _LINEAR_PATIENCE = 20, 5
 
 
 class Recipe(NamedTuple):
-    order: int  # Of the linear model.
+    order: int  # The fit starts from a linear model of this order.
     states: int
     neurons: int
 
@@ -53,7 +56,8 @@ class Problem:
         system = dataclasses.replace(system, D=system.D * self.feedthrough)
         try:
             return self.refinement(linear_ren(system, self.guarantee), starts, fold)
-        except np.linalg.LinAlgError:  # Too ill-conditioned to prove, so it starts with no memory.
+        # It is too ill-conditioned to prove, so it starts with no memory.
+        except np.linalg.LinAlgError:
             model = linear_ren(dataclasses.replace(system, A=0 * system.A), self.guarantee)
             return self.refinement(model, starts, fold)
 
@@ -63,7 +67,7 @@ class Problem:
     def linear(
         self, start: Autoregression, fold: int, order: int, deadline: Deadline
     ) -> Refinement:
-        """The better of two starts, refined."""
+        """Refines a linear model from two starts, and returns the better one."""
         lags = self.from_system(chain_of_lags(self.data, fold, order, self.feedthrough), fold)
         fits = [self.from_autoregression(start, fold, order), lags]
         fits = [fit.advanced(_LINEAR_STEPS, _LINEAR_PATIENCE, deadline) for fit in fits]
@@ -77,7 +81,7 @@ class Problem:
         iterations: int,
         deadline: Deadline,
     ) -> Refinement | None:
-        """The linear model with neurons added, and refined. `None` if that cannot be proven."""
+        """Adds neurons to the linear model and refines it, or returns `None` if it has no proof."""
         rng = np.random.default_rng(seed)
         model, change = with_neurons(
             linear.best.model,
@@ -105,8 +109,10 @@ def warm_up() -> None:
 
 
 def held_out(fit: Refinement) -> float:
+    """Returns the relative error on the held-out fold, allowing for an estimated first state."""
     return fit.in_use(fit.score)
 
 
 def overall(fit: Refinement) -> float:
+    """Returns the relative error on all the samples, allowing for an estimated first state."""
     return fit.in_use(fit.overall)

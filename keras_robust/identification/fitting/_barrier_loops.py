@@ -7,8 +7,6 @@ log det Z is read from the rows' inner products in Z⁻¹. P itself is one more 
 Only `_barrier.py` imports this, and only when it runs, since it needs Numba.
 """
 
-from typing import Any
-
 import numba
 import numpy as np
 
@@ -18,7 +16,7 @@ _helper = numba.njit(error_model="numpy", fastmath={"reassoc", "contract"})
 
 
 @_helper
-def _dot(a: Any, b: Any, count: int) -> float:
+def _dot(a: np.ndarray, b: np.ndarray, count: int) -> float:
     total = 0.0
     for k in range(count):
         total += a[k] * b[k]
@@ -26,8 +24,8 @@ def _dot(a: Any, b: Any, count: int) -> float:
 
 
 @_helper
-def _factor(matrix: Any) -> float:
-    """Cholesky's, in place in the lower triangle. Returns −log det, or infinity if it fails."""
+def _factor(matrix: np.ndarray) -> float:
+    """Forms Cholesky's factor in place. Returns −log det, or infinity if there is no factor."""
     value = 0.0
     for i in range(len(matrix)):
         for j in range(i):
@@ -41,16 +39,23 @@ def _factor(matrix: Any) -> float:
 
 
 @_helper
-def _forward(root: Any, given: Any, found: Any) -> None:
+def _forward(root: np.ndarray, given: np.ndarray, found: np.ndarray) -> None:
+    """Solves `root @ found = given` by forward substitution."""
     for i in range(len(root)):
         found[i] = (given[i] - _dot(root[i], found, i)) / root[i, i]
 
 
 @_helper
 def _value(
-    constant: Any, rows: Any, terms: Any, factors: Any, costs: Any, theta: Any, root: Any
+    constant: np.ndarray,
+    rows: np.ndarray,
+    terms: np.ndarray,
+    factors: np.ndarray,
+    costs: np.ndarray,
+    theta: np.ndarray,
+    root: np.ndarray,
 ) -> float:
-    """The barrier. It leaves Z's Cholesky factor in `root`."""
+    """Returns the barrier, and leaves Z's Cholesky factor in `root`."""
     size, partners = len(root), np.zeros(rows.shape)
     for t in range(len(terms)):
         weight, a, b = theta[terms[t, 0]] * factors[t], terms[t, 1], terms[t, 2]
@@ -69,7 +74,13 @@ def _value(
 
 @_helper
 def _newton(
-    rows: Any, terms: Any, factors: Any, costs: Any, root: Any, gradient: Any, hessian: Any
+    rows: np.ndarray,
+    terms: np.ndarray,
+    factors: np.ndarray,
+    costs: np.ndarray,
+    root: np.ndarray,
+    gradient: np.ndarray,
+    hessian: np.ndarray,
 ) -> bool:
     """Fills in the gradient and the Hessian's Cholesky factor. Says whether there is one."""
     white, inner = np.empty(rows.shape), np.empty((len(rows), len(rows)))
@@ -95,14 +106,14 @@ def _newton(
 
 
 def _centre(
-    constant: Any,
-    rows: Any,
-    terms: Any,
-    factors: Any,
-    costs: Any,
-    theta: Any,
-    root: Any,
-    hessian: Any,
+    constant: np.ndarray,
+    rows: np.ndarray,
+    terms: np.ndarray,
+    factors: np.ndarray,
+    costs: np.ndarray,
+    theta: np.ndarray,
+    root: np.ndarray,
+    hessian: np.ndarray,
     steps: int,
     tolerance: float,
 ) -> float:
@@ -141,7 +152,14 @@ def _centre(
     return value
 
 
-def _curvature(aa: Any, ab: Any, bb: Any, rows: Any, columns: Any, found: Any) -> None:
+def _curvature(
+    aa: np.ndarray,
+    ab: np.ndarray,
+    bb: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    found: np.ndarray,
+) -> None:
     """Subtracts `found` from the Hessian of −log det Z along changes abᵀ + baᵀ, in place."""
     for i in range(len(rows)):
         r, c = rows[i], columns[i]
