@@ -3,13 +3,14 @@
 import contextlib
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import keras
 import numpy as np
+from keras.layers import Layer
 
 from keras_robust import _arguments
-from keras_robust.backend import impl
+from keras_robust.backend import Tensor, impl
 from keras_robust.bounds._gains import Bounds
 from keras_robust.bounds._heads import find_head
 from keras_robust.bounds.rounding._errors import Errors
@@ -21,6 +22,7 @@ from keras_robust.program._signal import (
     NoBound,
     Refusal,
     Signal,
+    Signals,
     evaluate,
     in_order,
     refusals_name,
@@ -38,7 +40,7 @@ class _Gains(NamedTuple):
     gaps: np.ndarray | float
 
 
-def only_output(model: Any, inputs: Any, purpose: Purpose = FOR_A_BOUND) -> Signal:
+def only_output(model: Layer, inputs: Signals, purpose: Purpose = FOR_A_BOUND) -> Signal:
     output, *others = keras.tree.flatten(trace_model(model, inputs, purpose))
     if others or output.shape is None or len(output.shape) != 1:
         shapes = [y.shape if y.shape is None else (None, *y.shape) for y in (output, *others)]
@@ -50,7 +52,7 @@ def only_output(model: Any, inputs: Any, purpose: Purpose = FOR_A_BOUND) -> Sign
 class _Rounded:
     """One floating-point program: its head, and the errors of the logits behind that."""
 
-    def __init__(self, inputs: Any, output: Signal) -> None:
+    def __init__(self, inputs: Signals, output: Signal) -> None:
         lowered = lowered_between(inputs, output, FOR_ROUNDING)
         self.head = rounded_head(lowered, output)
         logits = lowered.values[self.head.logits]
@@ -58,7 +60,11 @@ class _Rounded:
 
 
 class Classifier:
-    def __init__(self, model: Any, inputs: Any, tight: bool, norm: float, rounding: bool) -> None:
+    """Finds a classifier's head and gains once, and then the radii of any samples of that shape."""
+
+    def __init__(
+        self, model: Layer, inputs: Signals, tight: bool, norm: float, rounding: bool
+    ) -> None:
         self._model, self._inputs, self._sources = model, inputs, keras.tree.flatten(inputs)
         size = sum(math.prod(source.shape) for source in self._sources)
         self._to_l2 = math.sqrt(size) if norm == math.inf else 1.0
@@ -118,7 +124,9 @@ class Classifier:
         )
         return np.where(finite, found, 0.0)
 
-    def _best(self, logits: np.ndarray, error: Any = 0.0, growth: float = 0.0) -> np.ndarray:
+    def _best(
+        self, logits: np.ndarray, error: np.ndarray | float = 0.0, growth: float = 0.0
+    ) -> np.ndarray:
         each = [
             self._head.radii(logits, g.whole + growth, g.gaps + growth, error) for g in self._gains
         ]
@@ -146,8 +154,11 @@ class Classifier:
                 )
         return radii
 
-    def _require_true_trace(self, tensors: dict[Signal, Any]) -> None:
-        """The samples are probes too. The walk may sum in another order, so the slack is wide."""
+    def _require_true_trace(self, tensors: dict[Signal, Tensor]) -> None:
+        """Checks the trace against the real call on the samples too.
+
+        The walk may sum in another order, so the slack is wide.
+        """
         found = evaluate(self._output, tensors)
         given = keras.tree.map_structure(lambda source: impl.copy(tensors[source]), self._inputs)
         options = {"training": False} if _own_calls.is_told_to_infer(self._model) else {}

@@ -1,5 +1,6 @@
 """`empirical_lipschitz`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -16,7 +17,7 @@ def _rows(arrays: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([a.reshape(len(a), -1) for a in arrays], axis=1)
 
 
-def _unit(rows: np.ndarray, fallback: Any = 0.0) -> np.ndarray:
+def _unit(rows: np.ndarray, fallback: np.ndarray | float = 0.0) -> np.ndarray:
     norms = np.linalg.norm(rows, axis=1, keepdims=True)
     usable = np.isfinite(norms) & (norms > 0)
     return np.where(usable, rows / np.where(usable, norms, 1), fallback)
@@ -104,7 +105,7 @@ def empirical_lipschitz(
 
 
 def _search(
-    probe: Any,
+    probe: Callable,
     arrays: list[np.ndarray],
     dtype: str,
     steps: int,
@@ -126,7 +127,7 @@ def _search(
         if np.isfinite(gains).any():
             best = np.fmax(best, gains[np.isfinite(gains)].max())
         ahead, behind = np.split(gradients, 2)
-        # A step of power iteration for the direction, and one of ascent for the centre.
+        # The direction takes a step of power iteration, and the centre a step of ascent.
         slope = ahead + behind
         if norm != 2:
             peak = abs(slope).max(axis=1, keepdims=True) if norm == 1 else 0

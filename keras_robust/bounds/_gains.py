@@ -67,7 +67,9 @@ class Bounds:
                     pairs = zip(self._gains[signal], signal.sources, strict=True)
                     terms = [self._amplified(gain, known[source]) for gain, source in pairs]
                     known[signal] = self._added(terms) if signal.adds else self._joined(terms)
-            for start, gain in chains.gains(signal) if chains else ():
+            if chains is None:
+                continue
+            for start, gain in chains.gains(signal):
                 if gain < math.inf and gain**2 * known[start].max() < known[signal].max():
                     known[signal] = self._amplified(gain, known[start])
         faults.raise_any()
@@ -85,7 +87,7 @@ class Bounds:
         return np.max(terms, axis=0) if self._norm == math.inf else np.sum(terms, axis=0)
 
     def _added(self, terms: list[np.ndarray]) -> np.ndarray:
-        """In ℓ2, ‖Σ t_k‖² ≤ (Σ s_k)(Σ ‖t_k‖²/s_k) for any positive s, by Cauchy–Schwarz.
+        """Bounds a sum. In ℓ2, Cauchy–Schwarz gives ‖Σ t_k‖² ≤ (Σ s_k)(Σ ‖t_k‖²/s_k) for any s > 0.
 
         One choice of s is exact for terms that share an input, and the other for those that don't.
         """
@@ -113,7 +115,8 @@ class Bounds:
         gains = self._chains.gap_gains(output)
         if gains is not None and output.shape == gains.shape[:1]:
             found.append(gains * self._largest([self._chains.ending_at[output][0]]))
-        # The last kernel alone, which the chain's search need not match. The loss trains for it.
+        # The last kernel alone is tried too. The loss trains for that, and the search need not
+        # match it.
         match last.links():
             case [np.ndarray() as kernel] if kernel.ndim == 2 and output.shape == kernel.shape[1:]:
                 found.append(gap_bounds(kernel) * self._largest(last.sources))

@@ -17,7 +17,7 @@ from keras_robust.numerics._activations import builtin_name
 from keras_robust.numerics._linalg import to_float64
 from keras_robust.program._signal import Role, Signal, in_order
 
-_FAR = 1e30  # Stands for infinity.
+_FAR = 1e30  # It stands for infinity.
 _TAIL = np.concatenate([np.geomspace(1e-3, 1e3, 480), np.geomspace(1e3, _FAR, 32)[1:]])
 _GRID = np.concatenate([-_TAIL[::-1], [0.0], _TAIL])
 
@@ -154,7 +154,7 @@ def last_below(rising: Callable[[np.ndarray], np.ndarray], threshold: float) -> 
 
 
 def _threshold(output: Signal, steps: Sequence[Signal]) -> float:
-    """The value of a single output that parts the two classes, judged by the range that it has."""
+    """Returns the value that separates a single output's two classes, judged by its range."""
     if steps and builtin_name(steps[-1].run) == "log_sigmoid":
         return math.log(0.5)
     low, high = _range(output)

@@ -12,6 +12,7 @@ from typing import Any
 import keras
 import numpy as np
 from keras import layers, ops
+from keras.layers import Layer
 
 from keras_robust import _arguments, _graph
 from keras_robust._margins import labels_and_logits, required_margin
@@ -23,16 +24,17 @@ from keras_robust.layers._interface import certificate_of, direct_variables_of, 
 from keras_robust.layers.recurrent._served import ExplicitCell
 from keras_robust.numerics._activations import builtin_name
 from keras_robust.numerics._linalg import to_float64
-from keras_robust.program._signal import Role, Signal, in_order
+from keras_robust.program._signal import Role, Signal, Signals, in_order
 from keras_robust.program._trace import built_inputs
 
 # On JAX, Keras hides a model's weights from its metrics, but not the metrics' variables from its
 # loss. So the loss hands the bounds on, to the variables that are listed here for the last layer.
 _RELAYS: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
-_ROUNDING = 2e-6  # Of a squared distance that is found from inner products, relative to those.
+# A squared distance that is found from inner products is off by this share of those.
+_ROUNDING = 2e-6
 
 
-def _fixed_weights(model: Any, head: Any) -> list[tuple[Any, list]]:
+def _fixed_weights(model: Layer, head: layers.Dense | None) -> list[tuple[Layer, list]]:
     """The weights that γ depends on, by layer. A robust layer's own never count."""
     found = []
     for layer in _graph.all_layers(model):
@@ -44,21 +46,21 @@ def _fixed_weights(model: Any, head: Any) -> list[tuple[Any, list]]:
     return found
 
 
-def _fingerprint(model: Any, head: Any) -> int:
+def _fingerprint(model: Layer, head: layers.Dense | None) -> int:
     arrays = [to_float64(own) for _, own in _fixed_weights(model, head)]
     return sum(zlib.crc32(array.tobytes()) for array in keras.tree.flatten(arrays))
 
 
-def _dense_layers(model: Any) -> list[Any]:
-    """The last layer is saved as its place among these, since a subclass's names can change."""
+def _dense_layers(model: Layer) -> list[layers.Dense]:
+    """Lists the `Dense` layers. The last is saved as its place here, since names can change."""
     return [layer for layer in _graph.all_layers(model) if isinstance(layer, layers.Dense)]
 
 
-def _bound_before(last: Signal, head: Any, inputs: Any) -> float:
+def _bound_before(last: Signal, head: layers.Dense | None, inputs: Signals) -> float:
     return Bounds(keras.tree.flatten(inputs), [last if head is None else last.sources[0]]).whole
 
 
-def _free_weights(model: Any, head: Any) -> list[tuple[Any, list]]:
+def _free_weights(model: Layer, head: layers.Dense | None) -> list[tuple[Layer, list]]:
     """The weights that may take any value, by layer. Frozen ones count: a file may be loaded."""
     found = [] if head is None else [(head, head.weights)]
     for layer in _graph.all_layers(model):
@@ -68,7 +70,7 @@ def _free_weights(model: Any, head: Any) -> list[tuple[Any, list]]:
     return found
 
 
-def _bound_at_other_values(model: Any, head: Any, weights: list) -> float:
+def _bound_at_other_values(model: Layer, head: layers.Dense | None, weights: list) -> float:
     kept, rng, inputs = to_float64(weights), np.random.default_rng(0), built_inputs(model)
     try:
         for weight, value in zip(weights, kept, strict=True):
@@ -79,10 +81,13 @@ def _bound_at_other_values(model: Any, head: Any, weights: list) -> float:
             weight.assign(value)
 
 
-def _require_untied(model: Any, head: Any, gamma: float) -> None:
-    """Weights that are read through `keras.ops` look like constants, so try other values."""
+def _require_untied(model: Layer, head: layers.Dense | None, gamma: float) -> None:
+    """Refuses a model whose bound moves with its free weights.
 
-    def move_the_bound(group: list[tuple[Any, list]], slack: float) -> bool:
+    Weights that are read through `keras.ops` look like constants, so other values are tried.
+    """
+
+    def move_the_bound(group: list[tuple[Layer, list]], slack: float) -> bool:
         other = _bound_at_other_values(model, head, [w for _, own in group for w in own])
         return not math.isclose(other, gamma, rel_tol=1e-6 + slack)
 
@@ -105,7 +110,7 @@ def _require_untied(model: Any, head: Any, gamma: float) -> None:
             )
 
 
-def _measure(model: Any) -> dict[str, Any]:
+def _measure(model: Layer) -> dict[str, Any]:
     """All that is kept of a model, in a form that a saved file can hold."""
     inputs = built_inputs(model)
     if any(source.shape is None for source in keras.tree.flatten(inputs)):
@@ -143,8 +148,8 @@ class PairwiseBounds:
     It is not a Keras object, so a loss that holds it does not own the model's weights.
     """
 
-    def __init__(self, model: Any) -> None:
-        """`model` may also be the `config` of a model that is being loaded."""
+    def __init__(self, model: Layer | dict) -> None:
+        """Measures the model. `model` may also be the `config` of a model that is being loaded."""
         if isinstance(model, dict):
             self.config, self._model = dict(model), _graph.model_being_compiled()
         elif isinstance(model, layers.Layer):
@@ -166,11 +171,13 @@ class PairwiseBounds:
                 "perhaps by `adapt`. Make its pairwise loss and metrics anew, and compile again."
             )
 
-    def listen(self, variable: Any) -> None:
+    def listen(self, variable: keras.Variable) -> None:
+        """Registers a metric's variable, to be given the bounds that the loss uses."""
         if self._head is not None:
             _RELAYS.setdefault(self._head, weakref.WeakValueDictionary())[id(variable)] = variable
 
     def tell(self, bounds: Tensor) -> None:
+        """Hands the bounds that the loss used to the metrics' variables."""
         listeners = {} if self._head is None else _RELAYS.get(self._head, {})
         for variable in list(listeners.values()):
             variable.assign(ops.stop_gradient(bounds))
@@ -180,7 +187,10 @@ class PairwiseBounds:
         return self.config["head"] is not None
 
     def bounds(self) -> Tensor:
-        """A square matrix. A single logit z stands for the two classes (0, z)."""
+        """Returns the bounds as a square matrix.
+
+        A single logit z stands for the two classes (0, z).
+        """
         gamma, is_single = max(self.config["gamma"], 1e-30), self.config["classes"] == 1
         if not self.reads_weights:
             shared = required_margin(self.config["classes"], gamma, radius=1)

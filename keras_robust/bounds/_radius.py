@@ -6,6 +6,7 @@ from typing import Any
 
 import keras
 import numpy as np
+from keras.layers import Layer
 
 from keras_robust import _arguments, _graph
 from keras_robust.bounds._classifier import Classifier
@@ -23,7 +24,7 @@ def certified_radius(
     tight: bool = False,
     norm: float = 2,
     rounding: bool = False,
-    verbose: Any = "auto",
+    verbose: str | int = "auto",
 ) -> np.ndarray:
     """Returns, for each sample, a radius within which the predicted class cannot change.
 
@@ -87,7 +88,7 @@ def certified_radius(
     return np.concatenate(radii)
 
 
-def _warn_of_half_precision(model: Any, classifier: Classifier) -> None:
+def _warn_of_half_precision(model: Layer, classifier: Classifier) -> None:
     dtypes = {layer.compute_dtype for layer in _graph.all_layers(model)} | classifier.dtypes
     if halves := sorted(dtypes & {*HALVES}):
         warnings.warn(

@@ -7,14 +7,15 @@ from typing import Any
 
 import keras
 import numpy as np
+from keras.layers import Layer
 
 from keras_robust import _arguments, _graph
-from keras_robust.program._signal import Signal
+from keras_robust.program._signal import Signal, Signals
 from keras_robust.program.rules._rule import is_integer
 
 
 def _as_array(value: Any) -> np.ndarray:
-    if not keras.ops.is_tensor(value) and hasattr(value, "detach"):  # From a torch loader.
+    if not keras.ops.is_tensor(value) and hasattr(value, "detach"):  # It comes from a torch loader.
         value = value.detach().cpu()
         value = (value.float() if value.element_size() < 4 else value).numpy()
     array = np.asarray(keras.ops.convert_to_numpy(value) if keras.ops.is_tensor(value) else value)
@@ -73,7 +74,7 @@ def batches_of(x: Any, size: int) -> tuple[Iterator[Any], int | None]:
     return found, None if known == -2 else known
 
 
-def signals_for(model: Any, arrays: Any) -> tuple[Any, list[np.ndarray]]:
+def signals_for(model: Layer, arrays: Any) -> tuple[Signals, list[np.ndarray]]:
     """Signals with the samples' own shapes, on which a bound can depend, and an array for each."""
     graph = _graph.graph_of(model) if isinstance(model, keras.Function) or model.built else None
     if graph is None:

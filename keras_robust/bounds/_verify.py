@@ -36,7 +36,7 @@ class Report:
         return all(row.ok for row in self.rows)
 
     def __bool__(self) -> bool:
-        return self.ok  # So that `assert verify(model)` can fail.
+        return self.ok  # This lets `assert verify(model)` fail.
 
     def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)

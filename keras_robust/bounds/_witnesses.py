@@ -13,6 +13,7 @@ import numpy as np
 
 from keras_robust.bounds.search._recurrent import as_matrix, gain_proofs, is_static, scaled
 from keras_robust.certificates._dissipation import Sector, dissipation_certificate, searched_gain
+from keras_robust.families.recurrent._ren import RENExplicit
 from keras_robust.numerics._linalg import spectral_norm
 from keras_robust.program._signal import Dynamics, Taps, in_order
 from keras_robust.program._trace import built_inputs, trace_model
@@ -21,11 +22,11 @@ _ROUNDING = 1 + 1e-6  # A target may round the scalings to float32.
 _BISECTIONS = 5
 
 
-class Wrapped(NamedTuple):
-    """The model scales its inputs, delays them, runs the REN, and scales its outputs."""
+class ScaledREN(NamedTuple):
+    """A model that scales its inputs, delays them, runs one REN, and scales its outputs."""
 
     of_inputs: np.ndarray
-    channels: np.ndarray  # The input behind each of the REN's.
+    channels: np.ndarray  # Each of the REN's inputs reads this input of the model.
     ren: Dynamics
     of_outputs: np.ndarray
 
@@ -35,7 +36,7 @@ class GainWitness(NamedTuple):
 
     of_inputs: np.ndarray
     of_outputs: np.ndarray
-    shares: np.ndarray  # Of its input's energy, for each delayed copy of it.
+    shares: np.ndarray  # Each delayed copy of an input has this share of its energy.
     metric_root: np.ndarray
     multipliers: np.ndarray
     gain: float
@@ -56,8 +57,8 @@ def _diagonal(links: list[np.ndarray], size: int) -> np.ndarray | None:
     return np.diag(matrix)
 
 
-def wrapped_ren(model: keras.layers.Layer) -> Wrapped:
-    """Raises `ValueError` unless the model has that form."""
+def scaled_ren(model: keras.layers.Layer) -> ScaledREN:
+    """Reads a model as one REN between scalings. It raises `ValueError` for any other form."""
     inputs = built_inputs(model)
     [first, *signals] = in_order(keras.tree.flatten(trace_model(model, inputs)))
     links: list[Any] = []
@@ -74,18 +75,23 @@ def wrapped_ren(model: keras.layers.Layer) -> Wrapped:
         after = _diagonal(links[special[-1] + 1 :], len(ren.explicit.D22))
         channels = links[special[0]].channels if len(special) > 1 else range(count)
         if before is not None and after is not None:
-            return Wrapped(before, np.array(channels), ren, after)
+            return ScaledREN(before, np.array(channels), ren, after)
     raise ValueError(f"'{model.name}' is no longer one REN between scalings and dead times.")
 
 
-def _weighted(model: Wrapped, of_inputs: np.ndarray, of_outputs: np.ndarray, shares: Any) -> Any:
-    """A delay keeps a signal's energy, so copies whose shares add up to 1 count as one input."""
+def _weighted(
+    model: ScaledREN, of_inputs: np.ndarray, of_outputs: np.ndarray, shares: np.ndarray
+) -> RENExplicit:
+    """Returns the REN's weights with the scalings and these weights multiplied in.
+
+    A delay keeps a signal's energy, so copies whose shares add up to 1 count as one input.
+    """
     totals = np.bincount(model.channels, shares)[model.channels]
     before = (of_inputs * model.of_inputs)[model.channels] * np.sqrt(totals / shares)
     return scaled(model.ren.explicit, np.diag(before), np.diag(of_outputs * model.of_outputs))
 
 
-def proven_gain(model: Wrapped, witness: GainWitness) -> float:
+def proven_gain(model: ScaledREN, witness: GainWitness) -> float:
     """The gain that the witness proves, which is infinite if it fails."""
     root, multipliers = witness.metric_root, witness.multipliers
     if (
@@ -100,7 +106,7 @@ def proven_gain(model: Wrapped, witness: GainWitness) -> float:
 
 
 def _candidates(
-    model: Wrapped, of_inputs: np.ndarray, of_outputs: np.ndarray, shares: np.ndarray
+    model: ScaledREN, of_inputs: np.ndarray, of_outputs: np.ndarray, shares: np.ndarray
 ) -> Iterator[GainWitness]:
     m, (_, root, multipliers) = _weighted(model, of_inputs, of_outputs, shares), model.ren
     if is_static(m):
@@ -111,9 +117,12 @@ def _candidates(
 
 
 def find_gain(
-    model: Wrapped, of_inputs: np.ndarray, of_outputs: np.ndarray, own: float
+    model: ScaledREN, of_inputs: np.ndarray, of_outputs: np.ndarray, own: float
 ) -> GainWitness:
-    """`own` is the gain of the REN's own guarantee, which serves if the search does no better."""
+    """Searches for a witness of the gain between the weighted inputs and outputs.
+
+    `own` is the gain of the REN's own guarantee, which serves if the search does no better.
+    """
     shares = np.ones(len(model.channels))
     for k in np.flatnonzero((np.bincount(model.channels) * (of_inputs > 0))[model.channels] > 1):
         # A copy's share goes with the squared gain that it has by itself.

@@ -1,15 +1,19 @@
 """Collects the nodes of a program."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import keras
 import numpy as np
 from keras import layers
+from keras.layers import Layer
+from numpy.typing import ArrayLike
 
 from keras_robust import _graph
 from keras_robust.certificates._result import Certificate
 from keras_robust.numerics._activations import builtin_name, find_fault
+from keras_robust.numerics._sizes import Size
 from keras_robust.program._program import Claim, Flow, Input, Node, Program, State
 from keras_robust.program._signal import Faults, NoBound, Signal, in_order
 from keras_robust.program._walk import FOR_A_BOUND, Purpose
@@ -27,7 +31,7 @@ from keras_robust.program.operations._moves import Concatenate, Rounded, Slice
 from keras_robust.program.operations._products import Affine, Triangular
 
 
-def leaky_map(settings: Any) -> Map:
+def leaky_map(settings: Layer | keras.Operation) -> Map:
     slope, top = settings.negative_slope, getattr(settings, "max_value", None)
     if top is not None:
         return Map("capped_relu", (slope, top))
@@ -51,19 +55,23 @@ def elementwise(activation: Any) -> Elementwise:
 
 
 class Builder:
-    """Values are the places of nodes. The second half is the `StepWriter` that cells write to."""
+    """Collects nodes. A *value* is the place of a node among them.
+
+    From `wants_flow` on, its methods are the `StepWriter` that a cell writes its step to.
+    """
 
     def __init__(self, purpose: Purpose = FOR_A_BOUND) -> None:
         self.purpose = purpose
         self.nodes: list[Node] = []
-        self.path, self.dtype = "", "float32"  # Of the layer that is being lowered.
+        # These two are those of the layer that is being lowered.
+        self.path, self.dtype = "", "float32"
         self.claims: list[Claim] = []
         self.flows: list[Flow | None] = []
         self._inputs: list[Input] = []
-        self._sizes: dict[int, int] = {}  # Of the states.
+        self._sizes: dict[int, int] = {}  # It holds the size of each state.
         self._following: dict[int, int] = {}
 
-    def input(self, shape: Sequence[Any]) -> int:
+    def input(self, shape: Sequence[Size | None]) -> int:
         known = tuple(size if isinstance(size, int) else None for size in shape)
         self._inputs.append(Input(self.apply(None), known))
         return self._inputs[-1].node
@@ -94,7 +102,7 @@ class Builder:
 
     @contextlib.contextmanager
     def claiming(self, layer: str, certificate: Certificate) -> Iterator[None]:
-        """The nodes that are added inside are what the certificate is about."""
+        """Records that the certificate is about the nodes which are added inside this block."""
         first = len(self.nodes)
         yield
         self.claims.append(Claim(layer, certificate, range(first, len(self.nodes))))
@@ -123,7 +131,7 @@ class Builder:
         bias = np.zeros(len(matrices[0])) if bias is None else bias
         return self.apply(Affine(tuple(matrix.T for matrix in matrices), bias), *sources)
 
-    def activate(self, value: int, activation: Any, feedback: np.ndarray | None = None) -> int:
+    def activate(self, value: int, activation: Callable, feedback: np.ndarray | None = None) -> int:
         response = elementwise(activation)
         return self.apply(response if feedback is None else Triangular(feedback, response), value)
 
@@ -136,7 +144,7 @@ class Builder:
     def scale(self, value: int, factor: float) -> int:
         return self.apply(Scale(np.array(factor), np.zeros(())), value)
 
-    def map(self, value: int, name: str, *parameters: Any) -> int:
+    def map(self, value: int, name: str, *parameters: ArrayLike) -> int:
         return self.apply(Map(name, parameters), value)
 
     def part(self, value: int, first: int | None, end: int | None) -> int:

@@ -7,14 +7,15 @@ from typing import Any
 import keras
 import numpy as np
 from keras import layers
+from keras.layers import Layer
 
 from keras_robust import _arguments, _graph
-from keras_robust.backend import impl
+from keras_robust.backend import Tensor, impl
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._linalg import dtype_name
 from keras_robust.numerics._sizes import Free, Size
 from keras_robust.program import _probes
-from keras_robust.program._signal import NoBound, Role, Signal
+from keras_robust.program._signal import NoBound, Role, Signal, Signals
 from keras_robust.program._walk import Walk
 
 _BATCH = 3
@@ -22,7 +23,7 @@ _BATCH = 3
 _TRIAL_SIZES = (1, 2, 5, 16, 37, 64)
 
 
-def declared_bound(layer: Any) -> float | None:
+def declared_bound(layer: Layer) -> float | None:
     if "lipschitz_bound" not in vars(layer):
         owners = [vars(cls) for cls in type(layer).__mro__]
         # A declaration says nothing of a subclass that computes something else.
@@ -34,7 +35,7 @@ def declared_bound(layer: Any) -> float | None:
     return _arguments.non_negative(f"{layer.name}.lipschitz_bound", value)
 
 
-def _makes_masks(layer: Any) -> bool:
+def _makes_masks(layer: Layer) -> bool:
     if isinstance(layer, layers.Lambda):
         return layer.mask is not None
     own = not _graph.is_from_library(type(layer).compute_mask)
@@ -42,12 +43,12 @@ def _makes_masks(layer: Any) -> bool:
     return own or masks_zeros or isinstance(layer, layers.Masking)
 
 
-def require_no_masks(layer: Any) -> None:
+def require_no_masks(layer: Layer) -> None:
     if any(map(_makes_masks, _graph.all_layers(layer))):
         raise NoBound("it may make a mask from its input, and later layers would obey it")
 
 
-def _trials(layer: Any, sources: Sequence[Signal], run: Callable) -> list[tuple[dict, Any]]:
+def _trials(layer: Layer, sources: Sequence[Signal], run: Callable) -> list[tuple[dict, Any]]:
     """Runs the layer on zeros. Returns the free sizes and the outputs of each run that works."""
     shapes = [source.shape for source in sources if source.shape is not None]
     if len(shapes) < len(sources) or not layer.built:
@@ -73,12 +74,14 @@ def _measured_size(found: list[int], trials: list[dict], given: Sequence[Size]) 
     return found[0] if len({*found}) == 1 else Free()
 
 
-def declared(layer: Any, bound: float, inputs: Any, walk: Walk, run: Callable, count: int) -> Any:
+def declared(
+    layer: Layer, bound: float, inputs: Signals, walk: Walk, run: Callable, count: int
+) -> Signals:
     """The layer's `count` outputs."""
     require_no_masks(layer)
     sources = tuple(keras.tree.flatten(inputs))
 
-    def run_flat(*tensors: Any) -> list:
+    def run_flat(*tensors: Tensor) -> list:
         return keras.tree.flatten(run(keras.tree.pack_sequence_as(inputs, tensors)))
 
     trials = _trials(layer, sources, run_flat)

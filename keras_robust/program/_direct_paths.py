@@ -13,7 +13,7 @@ _MOVES = _moves.Reshape, _moves.View, _moves.Pad, _moves.Repeat, _moves.Gather, 
 
 
 def _reached(node: Node, *sources: np.ndarray) -> np.ndarray:
-    """Each array has a row for each input, and is 1 wherever that input reaches."""
+    """Marks with 1 what each input reaches in a node. Every array has a row for each input."""
     operation: Any = node.operation
     found = operation(*sources)
     if isinstance(operation, Affine):

@@ -1,9 +1,11 @@
 """Lowers a layer or model, by the same walk that finds its bound."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import keras
 from keras import layers
+from keras.layers import Layer
 
 from keras_robust import _arguments, _graph
 from keras_robust.families.recurrent._stepping import Stepping
@@ -11,7 +13,7 @@ from keras_robust.layers._interface import has_step, input_units_of, stepping_of
 from keras_robust.numerics import _sizes
 from keras_robust.program._builder import Builder
 from keras_robust.program._program import Node, Program
-from keras_robust.program._signal import Refusal, Signal, in_order
+from keras_robust.program._signal import Refusal, Signal, Signals, in_order
 from keras_robust.program._trace import built_inputs, trace, trace_model
 from keras_robust.program._walk import Purpose, Walk
 from keras_robust.program.operations._elementwise import Foreign
@@ -20,9 +22,9 @@ from keras_robust.program.rules._recurrent_rules import over_whole_sequences
 
 class Lowered(NamedTuple):
     program: Program
-    inputs: Any  # Signals, arranged as the model takes them.
-    outputs: Any
-    values: dict[Signal, int]  # Each signal's node.
+    inputs: Signals  # They are arranged as the model takes them.
+    outputs: Signals
+    values: dict[Signal, int]  # It maps each signal to its node.
     purpose: Purpose
 
     @property
@@ -33,24 +35,24 @@ class Lowered(NamedTuple):
         return "float64" if is_double else "float32"
 
 
-def _is_cell(layer: Any) -> bool:
+def _is_cell(layer: Layer) -> bool:
     return hasattr(layer, "state_size") and not isinstance(layer, layers.RNN)
 
 
-def _inputs(model: Any, purpose: Purpose) -> Any:
-    """A recurrent layer or cell that stands alone runs for any time."""
+def _inputs(model: Layer, purpose: Purpose) -> Signals:
+    """Returns the model's input signals. A recurrent layer or cell alone runs for any length."""
     cell = getattr(model, "cell", model)
     if _graph.graph_of(model) is None and _is_cell(cell):
         first = cell.cells[0] if isinstance(cell, layers.StackedRNNCells) else cell
         features = input_units_of(first)
-        if model is not cell and not isinstance(model, layers.RNN):  # A whole loop.
+        if model is not cell and not isinstance(model, layers.RNN):  # It simulates a whole loop.
             features = None
         if features := features or (_graph.built_shape(model) or [None])[-1]:
             return Signal(_sizes.from_keras((None, None, features)), "float32")
     return built_inputs(model, purpose)
 
 
-def _resized(inputs: Any, input_shape: Any) -> Any:
+def _resized(inputs: Signals, input_shape: Sequence) -> Signals:
     signals = keras.tree.flatten(inputs)
     shapes = input_shape if len(signals) > 1 else [input_shape]
     built = [tuple(n if isinstance(n, int) else None for n in s.shape or ()) for s in signals]
@@ -67,8 +69,8 @@ def _resized(inputs: Any, input_shape: Any) -> Any:
     return keras.tree.pack_sequence_as(inputs, resized)
 
 
-def lower(model: Any, purpose: Purpose, input_shape: Any = None) -> Lowered:
-    """A cell is lowered as a layer that runs it over whole sequences, and returns them.
+def lower(model: Layer, purpose: Purpose, input_shape: Sequence | None = None) -> Lowered:
+    """Lowers a model to a program. A cell is lowered as a layer that returns whole sequences.
 
     Args:
         model: A built layer, cell or model.
@@ -95,7 +97,7 @@ def lower(model: Any, purpose: Purpose, input_shape: Any = None) -> Lowered:
     return lowered_between(inputs, outputs, purpose)
 
 
-def lowered_between(inputs: Any, outputs: Any, purpose: Purpose) -> Lowered:
+def lowered_between(inputs: Signals, outputs: Signals, purpose: Purpose) -> Lowered:
     """The program between two structures of signals, which a walk for this purpose found."""
     builder, values = Builder(purpose), {}
     for signal in keras.tree.flatten(inputs):

@@ -15,9 +15,10 @@ from typing import Any
 import keras
 import numpy as np
 from keras import layers, ops
+from keras.layers import Layer
 
 from keras_robust import _graph
-from keras_robust.backend import impl
+from keras_robust.backend import Tensor, impl
 from keras_robust.layers._base import freeze_explicit
 from keras_robust.numerics._linalg import dtype_name, machine_epsilon, to_float64
 from keras_robust.program import _probes
@@ -26,7 +27,7 @@ from keras_robust.program._signal import NoBound, Signal, replaced, signals_in
 from keras_robust.program._walk import Walk
 from keras_robust.program.rules._rule import FLOATS, HALVES
 
-# Stock layers that only run other layers and operations.
+# These stock layers only run other layers and operations.
 STOCK = ("Lambda", "Pipeline", "SpectralNormalization", "TernaryDense")
 FALSE_TRACE = (
     "its traced graph differs from its real call. That may branch on values, on the batch size or "
@@ -38,23 +39,26 @@ _UNCHECKED = "it does not run on any probe input, so its traced graph cannot be 
 _BATCH = 83
 
 
-def is_traceable(layer: Any) -> bool:
-    """A cell is not: its trace would miss the state that it is given."""
+def is_traceable(layer: Layer) -> bool:
+    """Returns whether the layer is walked by tracing its `call`.
+
+    A cell is not, since its trace would miss the state that it is given.
+    """
     kind = _graph.library_class(layer)
     is_open = kind is None or kind.__name__ in STOCK
     return is_open and _graph.runs_only_its_call(layer) and not hasattr(layer, "state_size")
 
 
-def _takes_training(layer: Any) -> bool:
+def _takes_training(layer: Layer) -> bool:
     return "training" in inspect.signature(layer.call).parameters
 
 
-def is_told_to_infer(model: Any) -> bool:
-    """`predict` passes `training=False` only to a model whose `call` takes it."""
+def is_told_to_infer(model: Layer) -> bool:
+    """Returns whether `predict` passes `training=False`, as it does if `call` takes that."""
     return not isinstance(model, keras.Model) or _takes_training(model)
 
 
-def input_dtype(layer: Any, source: Signal) -> str:
+def input_dtype(layer: Layer, source: Signal) -> str:
     """The dtype in which the layer's `call` gets this input."""
     return layer.compute_dtype if layer.autocast and source.dtype in FLOATS else source.dtype
 
@@ -62,11 +66,11 @@ def input_dtype(layer: Any, source: Signal) -> str:
 class _UnderPolicy(layers.Layer):
     """Runs a function as inside a layer: under its dtype policy, and with its `training`."""
 
-    def __init__(self, like: Any, function: Callable[[], None]) -> None:
+    def __init__(self, like: Layer, function: Callable[[], None]) -> None:
         super().__init__(dtype=like.dtype_policy, autocast=like.autocast, name=like.name)
         self._function, self.built = function, True
 
-    def call(self, x: Any, training: bool | None = None) -> Any:
+    def call(self, x: Tensor, training: bool | None = None) -> Tensor:
         self._function()
         return x
 
@@ -96,7 +100,7 @@ def _for_any_batch(call: _graph.Call) -> _graph.Call:
     return call._replace(args=args, kwargs=kwargs)
 
 
-def _trace_call(layer: Any, arguments: tuple) -> _graph.Traced:
+def _trace_call(layer: Layer, arguments: tuple) -> _graph.Traced:
     inputs = [
         keras.KerasTensor(
             (_BATCH, *(n if isinstance(n, int) else None for n in source.shape or ())),
@@ -132,7 +136,9 @@ def _trace_call(layer: Any, arguments: tuple) -> _graph.Traced:
     return found[0]
 
 
-def differ(found: Sequence[Any], expected: Sequence[Any], slack: float, least: float = 0) -> bool:
+def differ(
+    found: Sequence[Tensor], expected: Sequence[Tensor], slack: float, least: float = 0
+) -> bool:
     """Whether they differ by more than `slack` times the largest finite value, or times `least`."""
     if [tuple(y.shape) for y in found] != [tuple(y.shape) for y in expected]:
         return True
@@ -149,8 +155,8 @@ def same_order_slack(dtypes: Sequence[str]) -> float:
     return 2 * max(halves) if halves else 64 * machine_epsilon("float32")
 
 
-def _real_call(layer: Any, arguments: tuple) -> Callable[..., list]:
-    def really(*tensors: Any) -> list:
+def _real_call(layer: Layer, arguments: tuple) -> Callable[..., list]:
+    def really(*tensors: Tensor) -> list:
         args, kwargs = replaced(arguments, tensors)
         with keras.StatelessScope():
             return keras.tree.flatten(layer(*args, **kwargs))
@@ -168,21 +174,22 @@ def _slopes(function: Callable[..., list], tensors: list) -> list:
     return impl.pullback(lambda xs: function(*map(impl.copy, xs)), tensors, weights)[1]
 
 
-def _require_agreement(layer: Any, graph: _graph.Traced, arguments: tuple, walk: Walk) -> None:
+def _require_agreement(layer: Layer, graph: _graph.Traced, arguments: tuple, walk: Walk) -> None:
+    """Refuses a traced graph that differs from the real call on any probe."""
     sources, options, really = signals_in(arguments), arguments[1], _real_call(layer, arguments)
 
-    def apply(call: _graph.Call, known: dict[int, Any]) -> list:
+    def apply(call: _graph.Call, known: dict[int, Tensor]) -> list:
         operation, args, kwargs, _ = call.filled(lambda x: known[id(x)])
         if isinstance(operation, layers.Layer) and "training" in options:
             kwargs = {"training": options["training"]} | kwargs
         return keras.tree.flatten(operation(*args, **kwargs))
 
-    def by_graph(*tensors: Any) -> dict[int, Any]:
+    def by_graph(*tensors: Tensor) -> dict[int, Tensor]:
         with keras.StatelessScope():
             given = [*map(ops.cast, tensors, (x.dtype for x in graph.inputs))]
             return _graph.run(graph, given, apply)
 
-    def outputs(known: dict[int, Any]) -> list:
+    def outputs(known: dict[int, Tensor]) -> list:
         return [known[id(y)] for y in keras.tree.flatten(graph.output)]
 
     checked = 0
@@ -203,7 +210,7 @@ def _require_agreement(layer: Any, graph: _graph.Traced, arguments: tuple, walk:
             values = to_float64(list(known.values()))
             largest = max(abs(np.nan_to_num(value)).max(initial=0) for value in values)
             with contextlib.suppress(Exception):
-                compiled = impl.call_compiled(really, *tensors())  # As `predict` does.
+                compiled = impl.call_compiled(really, *tensors())  # `predict` compiles it too.
                 is_false = differ(outputs(known), compiled, math.sqrt(slack), largest)
             with contextlib.suppress(Exception):  # Integers have no gradient.
                 traced_slopes = _slopes(lambda *xs: outputs(by_graph(*xs)), tensors())
@@ -215,7 +222,7 @@ def _require_agreement(layer: Any, graph: _graph.Traced, arguments: tuple, walk:
         raise NoBound(_UNCHECKED)
 
 
-def traced(layer: Any, arguments: tuple[tuple, dict[str, Any]], walk: Walk) -> _graph.Traced:
+def traced(layer: Layer, arguments: tuple[tuple, dict[str, Any]], walk: Walk) -> _graph.Traced:
     """The checked graph of a call whose arguments have signals in place of their tensors."""
     if any(source.shape is None for source in signals_in(arguments)):
         raise NoBound("it is not built yet, or its input's shape is unknown. Call it on an input")

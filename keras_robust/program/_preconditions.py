@@ -1,14 +1,13 @@
 """What the walk asks of every layer before any rule: its dtypes, its options and its mode."""
 
-from typing import Any
-
 import keras
 from keras import layers
+from keras.layers import Layer
 
 from keras_robust import _graph
 from keras_robust.program import _own_calls
 from keras_robust.program._declared import declared_bound, require_no_masks
-from keras_robust.program._signal import NoBound, Role, Signal, applying, replaced, signals_in
+from keras_robust.program._signal import NoBound, Signal, Signals, passed_on, replaced, signals_in
 from keras_robust.program._walk import Purpose, Walk
 from keras_robust.program.rules._refusals import why_not
 from keras_robust.program.rules._rule import FLOATS, HALVES, is_integer, rounding_to
@@ -17,7 +16,7 @@ from keras_robust.program.rules._rule import FLOATS, HALVES, is_integer, roundin
 _SAME_IN_TRAINING = (layers.CenterCrop, layers.Resizing)
 
 
-def not_covered(layer: Any, purpose: Purpose) -> NoBound:
+def not_covered(layer: Layer, purpose: Purpose) -> NoBound:
     advice = (
         ". If you can prove a bound, declare it by giving the layer a `lipschitz_bound` attribute"
     )
@@ -27,12 +26,12 @@ def not_covered(layer: Any, purpose: Purpose) -> NoBound:
     return NoBound(message if purpose.is_lowering else message + advice)
 
 
-def declaration(layer: Any, purpose: Purpose) -> float | None:
-    """A lowering has to see the computation itself."""
+def declaration(layer: Layer, purpose: Purpose) -> float | None:
+    """Returns the layer's declared bound, unless the walk is a lowering, which must see inside."""
     return None if purpose.is_lowering else declared_bound(layer)
 
 
-def require_inference_by_default(layer: Any) -> None:
+def require_inference_by_default(layer: Layer) -> None:
     if _graph.trains_by_default(layer) and _graph.library_class(layer) not in _SAME_IN_TRAINING:
         raise NoBound(
             "it trains by default, even in `predict`, since `training=False` never reaches it. "
@@ -40,7 +39,7 @@ def require_inference_by_default(layer: Any) -> None:
         )
 
 
-def check_types(layer: Any, inputs: Any, purpose: Purpose) -> None:
+def check_types(layer: Layer, inputs: Signals, purpose: Purpose) -> None:
     for source in keras.tree.flatten(inputs):
         if not isinstance(source, Signal):
             raise NoBound("one of its inputs is a constant")
@@ -52,7 +51,7 @@ def check_types(layer: Any, inputs: Any, purpose: Purpose) -> None:
     rounding_to(layer.compute_dtype, purpose)
 
 
-def as_rounded(layer: Any, inputs: Any, walk: Walk) -> Any:
+def as_rounded(layer: Layer, inputs: Signals, walk: Walk) -> Signals:
     """Marks the layer's inputs with any cast that Keras may make, for a proof about rounding."""
     if declared_bound(layer) is not None:
         raise NoBound("its bound is declared, which says nothing of its rounding")
@@ -69,8 +68,7 @@ def as_rounded(layer: Any, inputs: Any, walk: Walk) -> Any:
         raise NoBound("it mixes precisions without a cast")
     if not (operations := rounding_to(layer.compute_dtype, walk.purpose)):
         return inputs
-    options: dict[str, Any] = {"role": Role.MOVES, "links": list, "lower": applying(*operations)}
-    marked = [Signal(x.shape, x.dtype, walk.path, (x,), **options) for x in signals_in(inputs)]
+    marked = [passed_on(x, walk.path, operations=operations) for x in signals_in(inputs)]
     return replaced(inputs, marked)
 
 

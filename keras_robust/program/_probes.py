@@ -1,14 +1,14 @@
 """Random inputs for a real call, and what they show of its writes in place."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import keras
 import numpy as np
+from keras.layers import Layer
 
-from keras_robust.backend import Writes, impl
+from keras_robust.backend import Tensor, Writes, impl
 from keras_robust.numerics import _sizes
-from keras_robust.program._signal import NoBound, Signal
+from keras_robust.program._signal import NoBound, Signal, Signals
 from keras_robust.program._walk import Walk
 from keras_robust.program.rules._rule import FLOATS
 
@@ -16,7 +16,7 @@ IN_PLACE = (
     "it writes to a tensor in place, which on torch also changes what another name or view of it "
     "holds, and that is read later. Write `x = x + y` in place of `x += y`"
 )
-# Each probe's batch size, the size of its first free axis, and the range of its values.
+# Each probe has a batch size, a size for its free axes, and a range for its values.
 _PROBES = (
     (3, 16, (-2, 2)),
     (1, 5, (-2, 2)),
@@ -65,13 +65,13 @@ def writes_of(run: Callable, sources: Sequence[Signal]) -> Writes | None:
 
 
 def note_writer(writes: Writes | None, walk: Walk) -> None:
-    """Whether a write to a layer's input does harm depends on the model around it."""
+    """Notes a layer that writes to its input. Whether that harms depends on the model around it."""
     if writes is not None and writes.reach_inputs:
         walk.input_writers.append(walk.path)
 
 
-def require_no_stale_reads(model: Any, inputs: Any, **options: Any) -> None:
-    def run(*tensors: Any) -> Any:
+def require_no_stale_reads(model: Layer, inputs: Signals, **options: bool) -> None:
+    def run(*tensors: Tensor) -> Tensor:
         return model(keras.tree.pack_sequence_as(inputs, tensors), **options)
 
     writes = writes_of(run, keras.tree.flatten(inputs))

@@ -13,17 +13,17 @@ from keras_robust.program.operations._base import Operation, operation
 
 
 class Node(NamedTuple):
-    """A value. Nodes refer to one another by their places in the program."""
+    """One value of a program. Nodes refer to one another by their places in it."""
 
-    operation: Operation | None  # `None` for an input or a state.
+    operation: Operation | None  # It is `None` for an input or a state.
     sources: tuple[int, ...] = ()
-    path: str = ""  # The layer that it came from, and those around it, for messages.
-    dtype: str = "float32"  # What Keras computes it in.
+    path: str = ""  # It names the layer that it came from, and those around it, for messages.
+    dtype: str = "float32"  # Keras computes it in this dtype.
 
 
 class Input(NamedTuple):
     node: int
-    shape: tuple[int | None, ...]  # Of one sample.
+    shape: tuple[int | None, ...]  # It is that of one sample.
 
 
 class State(NamedTuple):
@@ -46,7 +46,7 @@ class Flow(NamedTuple):
     """Says that the states follow ẋ = (x⁺ − x) / `time_scale`."""
 
     time_scale: float
-    takes_dt: bool  # Whether the input's last feature is a step's length, which is then unused.
+    takes_dt: bool  # If so, the input's last feature is a step's length, which goes unused.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +58,8 @@ class Program:
     outputs: tuple[int, ...]
     states: tuple[State, ...] = ()
     claims: tuple[Claim, ...] = ()
-    flows: tuple[Flow | None, ...] = ()  # One for each recurrent layer whose step it holds.
+    # There is one for each recurrent layer whose step it holds.
+    flows: tuple[Flow | None, ...] = ()
 
     @property
     def state_size(self) -> int:
@@ -93,7 +94,7 @@ class Program:
         return last
 
     def evaluate(self, given: Sequence[Any], apply: Callable) -> list[Any]:
-        """The results, from the inputs and then the states.
+        """Computes the results, from the inputs and then the states.
 
         `apply(node, *sources)` gives a node's value. Values are dropped once they are spent.
         """
@@ -164,7 +165,7 @@ class Scan(Operation):
     def rank(self) -> int:
         return 2
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         *leading, length, features = arrays[0].shape
         u = arrays[0].reshape(math.prod(leading), length, features)
         x = np.zeros((len(u), self.step.state_size), u.dtype)

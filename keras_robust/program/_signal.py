@@ -4,16 +4,20 @@ import contextlib
 import dataclasses
 import enum
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import keras
 import numpy as np
 
 from keras_robust.backend import Tensor
 from keras_robust.certificates._convolution import Window
+from keras_robust.families.recurrent._ren import RENExplicit
 from keras_robust.numerics._sizes import Shape
 from keras_robust.program._walk import Purpose
 from keras_robust.program.operations._base import Operation
+
+if TYPE_CHECKING:
+    from keras_robust.program._builder import Builder
 
 
 class NoBound(ValueError):
@@ -21,7 +25,7 @@ class NoBound(ValueError):
 
 
 class Refusal(ValueError):
-    """Each of its arguments is a `NoBound`, with the layer's name."""
+    """The error that users see. Each of its arguments is a `NoBound`'s reason, with its layer."""
 
     def __str__(self) -> str:
         return "\n".join(self.args)
@@ -46,7 +50,10 @@ class Faults:
 
     @contextlib.contextmanager
     def of(self, path: str) -> Iterator[None]:
-        """A refusal ends the block, and is kept for later."""
+        """Runs a block for the layer at this path.
+
+        A refusal ends the block, and is kept for later.
+        """
         try:
             with refusals_name(path, self._purpose):
                 yield
@@ -69,25 +76,25 @@ def no_gain(reason: str, purpose: Purpose) -> Callable[[float], Sequence[float]]
     return gains
 
 
-def applying(*operations: Operation) -> Callable[[Any, int], int]:
+def applying(*operations: Operation) -> Callable[["Builder", int], int]:
     """The `lower` of a signal that these operations make from its one source."""
     return lambda builder, value: builder.chain(value, operations)
 
 
-def _not_plain(builder: Any, *values: int) -> int:
+def _not_plain(builder: "Builder", *values: int) -> int:
     raise NoBound("its computation is not one that is covered")
 
 
 class Role(enum.Enum):
     """What a step does to values, which `certified_radius` needs in order to read an output."""
 
-    MIXES = enum.auto()  # Anything at all.
+    MIXES = enum.auto()  # It may do anything at all.
     POINTWISE = enum.auto()  # Each output depends on at most one element of each source.
-    MONOTONE = enum.auto()  # One monotone function, on every element.
+    MONOTONE = enum.auto()  # It applies one monotone function to every element.
     SELECTS = enum.auto()  # Each output lies between the least input and the largest.
-    MOVES = enum.auto()  # The same elements, in another order.
-    SOFTMAX = enum.auto()  # Over all of a sample's elements. It keeps the largest in front.
-    PROBABILITY = enum.auto()  # Values in [0, 1], by any other means.
+    MOVES = enum.auto()  # It puts the same elements in another order.
+    SOFTMAX = enum.auto()  # It is a softmax over the whole sample, so the largest stays in front.
+    PROBABILITY = enum.auto()  # It gives values in [0, 1], by any other means.
 
 
 class Slopes(NamedTuple):
@@ -105,7 +112,7 @@ class Pooled(NamedTuple):
 
 
 class Flattened(NamedTuple):
-    """The last axis becomes a run of positions, with so many channels at each."""
+    """A flattening, after which the last axis runs over positions with so many channels each."""
 
     channels: int
 
@@ -113,18 +120,19 @@ class Flattened(NamedTuple):
 class Dynamics(NamedTuple):
     """A REN's explicit weights, and its own proof of contraction, which scales a search well."""
 
-    explicit: Any
-    to_metric: np.ndarray  # T, for the metric TᵀT.
+    explicit: RENExplicit
+    to_metric: np.ndarray  # This is T, where the metric is TᵀT.
     multipliers: np.ndarray
 
 
 class Taps(NamedTuple):
-    """Each output is one of these features, perhaps late."""
+    """A delay line. Each output is one of these features, perhaps late."""
 
     channels: tuple[int, ...]
 
 
-# One link of a chain. An array is a factor, a vector of them or a kernel, on the last axis.
+# A chain is a run of links that the search for a tight bound takes as a whole. A link that is an
+# array is a factor, a vector of factors or a kernel, on the last axis.
 SpatialLink: TypeAlias = Window | Pooled | Flattened
 Link: TypeAlias = Slopes | np.ndarray | SpatialLink
 
@@ -138,35 +146,55 @@ class Signal:
     since a classifier's head needs none.
     """
 
-    shape: Shape | None  # `None` if not even the rank is known.
+    shape: Shape | None  # It is `None` if not even the rank is known.
     dtype: str
-    path: str = ""  # The layer and those around it, for messages.
+    path: str = ""  # It names the layer and those around it, for messages.
     sources: tuple["Signal", ...] = ()
     run: Callable[..., Tensor] = lambda x: x
     gains: Callable[[float], Sequence[float]] = lambda norm: [1.0]
     adds: bool = False
-    factors: tuple[float, ...] = ()  # If it is a sum of its sources: what multiplies each.
+    factors: tuple[float, ...] = ()  # If the step is a sum of its sources, these multiply them.
     role: Role = Role.MIXES
-    # The step as part of a chain, if it can be one.
+    # This gives the step as links of a chain, if it can be part of one.
     links: Callable[[], list[Link] | None] = lambda: None
-    # The step along time, if a search can take it together with the scalings around it.
+    # This gives the step along time, if a search can take it together with the scalings around it.
     in_time: Callable[[], Dynamics | Taps | None] = lambda: None
-    # From a builder and the sources' values in it, adds the step's plain operations.
+    # This takes a builder and the sources' values in it, and adds the step's plain operations.
     lower: Callable[..., int] = _not_plain
-    layer: Any = None  # The layer or activation whose `Rule` made it.
-    is_traced: bool = False  # Whether it enters a `call` that is known only by its trace.
+    layer: Any = None  # A `Rule` made it from this layer or activation.
+    is_traced: bool = False  # If so, it enters a `call` that is known only by its trace.
 
     @property
     def float_dtype(self) -> str:
-        """Integers count as float32."""
+        """The dtype in which it is lowered. Integers count as float32."""
         return self.dtype if "float" in self.dtype else "float32"
 
 
-def signals_in(structure: Any) -> list[Signal]:
+# One signal, or a list or dict of them, nested as a Keras layer's inputs or outputs are.
+Signals: TypeAlias = Any
+
+
+def passed_on(
+    source: Signal,
+    path: str,
+    run: Callable[..., Tensor] = lambda x: x,
+    operations: Sequence[Operation] = (),
+    **changes: Any,
+) -> Signal:
+    """Returns the signal of a step that keeps every value, as a cast does. A chain runs through it.
+
+    `changes` sets any other fields, such as a new `dtype` or `shape`.
+    """
+    lower = applying(*operations)
+    same = Signal(source.shape, source.dtype, path, (source,), run, role=Role.MOVES, lower=lower)
+    return dataclasses.replace(same, links=lambda: [], **changes)
+
+
+def signals_in(structure: object) -> list[Signal]:
     return [x for x in keras.tree.flatten(structure) if isinstance(x, Signal)]
 
 
-def replaced(structure: Any, values: Sequence[Any]) -> Any:
+def replaced(structure: Signals, values: Sequence[object]) -> Any:
     """Returns the structure with these values in place of its signals."""
     remaining = iter(values)
     leaves = [

@@ -15,15 +15,18 @@ class NotCausal(ValueError):
 
 
 class _Stepper:
-    """Time is the first axis of each input. After a layer that returns only its last step, values
-    have no such axis, and are those of the sequence so far."""
+    """Rewrites a program's nodes one by one, for a single step.
+
+    Time is the first axis of each input. After a layer that returns only its last step, values have
+    no such axis, and are those of the sequence so far.
+    """
 
     def __init__(self, program: Program) -> None:
         self._program, self.builder = program, Builder()
         self.values: dict[int, int] = {}
-        self.examples: dict[int, np.ndarray] = {}  # An empty batch of each, for its shape.
+        self.examples: dict[int, np.ndarray] = {}  # An empty batch of each node shows its shape.
         self.timed = {one.node for one in program.inputs}
-        # Zeros that were put before a sequence, which a convolution has yet to use.
+        # This counts the zeros before a sequence that a convolution has yet to use.
         self.lead: dict[int, int] = {}
         for one in program.inputs:
             self.values[one.node] = self.builder.input(one.shape[1:])
@@ -73,7 +76,7 @@ class _Stepper:
         return output
 
     def _convolve(self, operation: Convolution, value: int) -> int:
-        """The state holds the inputs that are still within reach, the oldest first."""
+        """Writes a causal convolution, whose state holds the inputs in reach, oldest first."""
         builder, (taps, groups, inputs, outputs) = self.builder, operation.kernel.shape
         channels, [reach], [dilation] = groups * inputs, operation.reaches, operation.dilations
         past = builder.state((reach - 1) * channels)

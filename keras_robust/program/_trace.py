@@ -8,9 +8,11 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import layers, ops
+from keras import KerasTensor, layers, ops
+from keras.layers import Layer
 
 from keras_robust import _graph
+from keras_robust.backend import Tensor
 from keras_robust.layers._interface import has_certificate
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._activations import builtin_name
@@ -18,13 +20,14 @@ from keras_robust.program import _own_calls, _preconditions, _probes
 from keras_robust.program._declared import declared
 from keras_robust.program._signal import (
     Faults,
-    Link,
     NoBound,
     Refusal,
     Role,
     Signal,
+    Signals,
     applying,
     in_order,
+    passed_on,
     refusals_name,
     signals_in,
 )
@@ -53,10 +56,10 @@ RULES = _elementwise_rules.RULES | _shape_rules.RULES | _kernel_rules.RULES | _r
 RULES |= _weightless_rules.RULES
 
 
-def built_inputs(model: Any, purpose: Purpose = FOR_A_BOUND) -> Any:
+def built_inputs(model: Layer, purpose: Purpose = FOR_A_BOUND) -> Signals:
     """Signals for the inputs that the model was built for."""
 
-    def signal(shape: Any, dtype: str = "float32") -> Signal:
+    def signal(shape: tuple | None, dtype: str = "float32") -> Signal:
         return Signal(None if shape is None else _sizes.from_keras(shape), dtype)
 
     if _preconditions.declaration(model, purpose) is not None:
@@ -64,7 +67,7 @@ def built_inputs(model: Any, purpose: Purpose = FOR_A_BOUND) -> Any:
     if (graph := _graph.graph_of(model)) is not None:
         return keras.tree.map_structure(lambda x: signal(x.shape, x.dtype), graph.input)
 
-    def signals(shape: Any) -> Any:
+    def signals(shape: Any) -> Signals:
         if isinstance(shape, dict):
             return {key: signals(one) for key, one in shape.items()}
         if shape and isinstance(shape[0], list | tuple | dict):
@@ -74,7 +77,7 @@ def built_inputs(model: Any, purpose: Purpose = FOR_A_BOUND) -> Any:
     return signals(_graph.built_shape(model))
 
 
-def trace_model(model: Any, inputs: Any, purpose: Purpose = FOR_A_BOUND) -> Any:
+def trace_model(model: Layer, inputs: Signals, purpose: Purpose = FOR_A_BOUND) -> Signals:
     """The output signals of a whole model. This is where a walk starts."""
     is_told = _own_calls.is_told_to_infer(model)
     walk = Walk(purpose, is_told_to_infer=is_told)
@@ -85,7 +88,7 @@ def trace_model(model: Any, inputs: Any, purpose: Purpose = FOR_A_BOUND) -> Any:
     return outputs
 
 
-def trace(layer: Any, inputs: Any, outer: Walk, call: _graph.Call | None = None) -> Any:
+def trace(layer: Layer, inputs: Signals, outer: Walk, call: _graph.Call | None = None) -> Signals:
     """The layer's output signals, for a structure of input signals.
 
     Args:
@@ -98,7 +101,7 @@ def trace(layer: Any, inputs: Any, outer: Walk, call: _graph.Call | None = None)
     if "training" not in kwargs and outer.is_told_to_infer:
         kwargs = kwargs | {"training": False}
 
-    def run(tensors: Any) -> Any:
+    def run(tensors: Tensor) -> Tensor:
         return layer(tensors, *args, **kwargs)
 
     is_told = kwargs.get("training") is not None
@@ -119,7 +122,7 @@ def trace(layer: Any, inputs: Any, outer: Walk, call: _graph.Call | None = None)
         return _trace_layer(layer, inputs, walk, run)
 
 
-def _trace_functional(graph: Any, inputs: Any, walk: Walk) -> Any:
+def _trace_functional(graph: keras.Model, inputs: Signals, walk: Walk) -> Signals:
     given = _graph.in_input_order(graph, inputs)
     if given is None:
         raise NoBound("its inputs do not have the structure that it was built for")
@@ -127,7 +130,7 @@ def _trace_functional(graph: Any, inputs: Any, walk: Walk) -> Any:
     return _trace_graph(graph, entered, walk)
 
 
-def _trace_own_call(layer: Any, arguments: tuple, walk: Walk) -> Any:
+def _trace_own_call(layer: Layer, arguments: tuple, walk: Walk) -> Signals:
     sources = signals_in(arguments)
     _preconditions.check_types(layer, sources, walk.purpose)
     graph = _own_calls.traced(layer, arguments, walk)
@@ -135,9 +138,10 @@ def _trace_own_call(layer: Any, arguments: tuple, walk: Walk) -> Any:
     return _trace_graph(graph, entered, dataclasses.replace(walk, is_inside_trace=True))
 
 
-def _trace_graph(graph: Any, entered: list[Signal], walk: Walk) -> Any:
+def _trace_graph(graph: _graph.Graph, entered: list[Signal], walk: Walk) -> Signals:
     faults, refused = Faults(walk.purpose), set()
-    # These come first: a mask is made of bare operations, but a layer is the one to name.
+    # The layers' options are checked first. A mask is made of operations, but its layer is the one
+    # to name.
     for call in _graph.calls(graph):
         if isinstance(call.operation, layers.Layer):
             refused.add(id(call.outputs[0]))
@@ -160,6 +164,7 @@ def _trace_graph(graph: Any, entered: list[Signal], walk: Walk) -> Any:
 
 
 def _add_missing_gains(faults: Faults, signals: Iterable[Signal], norms: tuple[float, ...]) -> None:
+    """Adds the layers with no gain in any wanted norm, so that one error names them too."""
     *others, last = norms
     for signal in in_order(list(signals)):
         for norm in others:
@@ -181,8 +186,11 @@ def _trace_call(call: _graph.Call, walk: Walk) -> list[Signal]:
     return outputs
 
 
-def _enter(tensor: Any, source: Signal, walk: Walk) -> Signal:
-    """A model casts each input to its `Input`'s dtype, and adds or drops a last axis of size 1."""
+def _enter(tensor: KerasTensor, source: Signal, walk: Walk) -> Signal:
+    """Passes a signal into a model's `Input`.
+
+    Keras casts it to that dtype, and adds or drops a last axis of size 1.
+    """
     dtype, shape, rank = tensor.dtype, source.shape, len(tensor.shape) - 1
     exact = is_integer(source.dtype) and is_integer(dtype) and np.can_cast(source.dtype, dtype)
     if dtype not in FLOATS and not exact:
@@ -193,21 +201,19 @@ def _enter(tensor: Any, source: Signal, walk: Walk) -> Signal:
         raise NoBound(f"its input '{tensor.name}' is given a tensor of rank {len(shape) + 1}")
     assert shape is not None
 
-    def run(x: Any) -> Any:
+    def run(x: Tensor) -> Tensor:
         x = ops.convert_to_tensor(x, dtype)
         return x[..., 0] if len(x.shape) > rank + 1 else x[..., None] if len(x.shape) <= rank else x
 
-    links: list[Link] | None = [] if len(shape) == rank else None
-    entered = (*shape, 1)[:rank]
-    change = Slice((0,)) if len(shape) > rank else Reshape(0, (1,))
     operations = rounding_to(dtype, walk.purpose)
-    if len(shape) != rank:
-        operations.append(change)
-    options: dict[str, Any] = {"links": lambda: links, "lower": applying(*operations)}
-    return Signal(entered, dtype, walk.path, (source,), run, role=Role.MOVES, **options)
+    if len(shape) == rank:
+        return passed_on(source, walk.path, run, operations, shape=shape, dtype=dtype)
+    lower = applying(*operations, Slice((0,)) if len(shape) > rank else Reshape(0, (1,)))
+    entered = (*shape, 1)[:rank]
+    return Signal(entered, dtype, walk.path, (source,), run, role=Role.MOVES, lower=lower)
 
 
-def _trace_layer(layer: Any, inputs: Any, walk: Walk, run: Callable) -> Any:
+def _trace_layer(layer: Layer, inputs: Signals, walk: Walk, run: Callable) -> Signals:
     kind, dtype = _graph.library_class(layer), layer.compute_dtype
     if kind is None:
         raise _preconditions.not_covered(layer, walk.purpose)
@@ -238,7 +244,7 @@ def _trace_layer(layer: Any, inputs: Any, walk: Walk, run: Callable) -> Any:
     raise _preconditions.not_covered(layer, walk.purpose)
 
 
-def _without_activation(layer: Any, x: Any) -> Any:
+def _without_activation(layer: Layer, x: Tensor) -> Tensor:
     return _graph.call_without(layer, x, "activation")
 
 
@@ -246,7 +252,7 @@ def _casting(dtype: str) -> Callable:
     return lambda x: ops.cast(x, dtype)
 
 
-def _activate(activation: Any, inputs: Any, walk: Walk) -> Any:
+def _activate(activation: Callable | None, inputs: Signals, walk: Walk) -> Signals:
     if isinstance(activation, layers.Layer):
         return trace(activation, inputs, walk)
     if activation is None or builtin_name(activation) == "linear":

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import keras
 
@@ -26,7 +26,7 @@ class Purpose(NamedTuple):
     dtype: str | None = None
     for_control: bool = False
     as_flow: bool = False
-    search: Callable[[Any], float] | None = None
+    search: Callable[..., float] | None = None
     norms: tuple[float, ...] = (2,)
     rounds: bool = False
 

@@ -29,7 +29,7 @@ from keras_robust.program.operations._slopes import slope_of
 # Outside a freeze, a layer converts its weights again at each call, and may round them differently.
 # This much of a kernel's norm is allowed for that.
 _RECONVERSION = 64 * Precision.of("float32").unit
-_OWN_ROUNDING = 1 + 1e-6  # For this arithmetic, and for the float64 run at the sample.
+_OWN_ROUNDING = 1 + 1e-6  # This covers the arithmetic here, and the float64 run at the sample.
 _WIDEST_CHAIN = 1024
 
 
@@ -54,11 +54,11 @@ class Target(NamedTuple):
     """Code that runs the whole program in one dtype, and takes the norms from its own run."""
 
     dtype: str
-    order_of: Callable[[Operation], tuple[int, int] | None]  # As in `Site`.
+    order_of: Callable[[Operation], tuple[int, int] | None]  # It gives the `order` of a `Site`.
 
 
 def node_dtype(node: Node, target: Target | None) -> str:
-    """Keras may do a float64 layer's work in float32."""
+    """Returns the dtype that a node runs in. Keras may do a float64 layer's work in float32."""
     return target.dtype if target else node.dtype.replace("float64", "float32")
 
 
@@ -144,7 +144,7 @@ class Errors:
         if k in locals_:
             own = locals_[k]
             return lost + own.absolute * self._unit(0) + self._weighted(k, own.relative, sizes)
-        # An input: a point of the ball is rounded, and so, perhaps, was the sample.
+        # For an input, a point of the ball is rounded, and so, perhaps, was the sample.
         norm = self._unit(2 + self.watched.index(k)) + self._unit(1)
         return lost + precision.after(3) * norm
 
@@ -187,8 +187,10 @@ class Errors:
         uses = collections.Counter(
             source for node in nodes[: logits + 1] for source in node.sources
         )
-        tails: dict[int, tuple[int, list[Link]]] = {}  # The chain after a node, and its end.
-        limits: dict[int, tuple[int, float]] = {}  # At a layer's first node: its entry's gain.
+        # It holds the chain after each node, and where that ends.
+        tails: dict[int, tuple[int, list[Link]]] = {}
+        # For a layer's first node, it holds the layer's entry and that entry's gain.
+        limits: dict[int, tuple[int, float]] = {}
         for k in range(logits, -1, -1):
             end, links = tails.get(k, (k, []))
             if k in gains and links and isinstance(links[0], np.ndarray):

@@ -56,7 +56,7 @@ def _envelope(steps: Sequence[Operation], z: np.ndarray, p: Precision) -> np.nda
 
 
 def _is_monotone(step: Operation, p: Precision) -> bool:
-    """A factor that may be lost would flatten the head."""
+    """Returns whether a step stays monotone under rounding. A factor that underflows would not."""
     if isinstance(step, Scale):
         return abs(step.factor).min() >= p.tiny
     if isinstance(step, Map):

@@ -6,10 +6,11 @@ With unit roundoff u, k roundings in a row change a value by a factor of at most
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_robust.certificates._convolution import convolution_norm
 from keras_robust.numerics._linalg import machine_epsilon, spectral_norm
@@ -22,28 +23,35 @@ from keras_robust.program.operations._base import Operation
 from keras_robust.program.operations._slopes import slope_of
 
 RECURRENT = "it is recurrent, and no useful bound is known for the rounding of a state"
-LIBRARY_ROUNDINGS = 16  # What `exp`, `tanh` and the like are assumed to be accurate to.
-# Each term of a sum of products: its weight as stored and as bounded, the product, and a last cast.
+LIBRARY_ROUNDINGS = 16  # `exp`, `tanh` and the like are assumed to be this accurate.
+# Each term of a sum of products is rounded four times: its weight as stored and as bounded, the
+# product, and a last cast.
 _TERM_ROUNDINGS = 4
 _EXACT_MAPS = ("abs", "linear", "relu")
 _PIECEWISE_LINEAR = ("at_least", "at_most", "clip", "leaky_relu")
 
 
 class Precision(NamedTuple):
-    unit: float  # The unit roundoff.
-    tiny: float  # The least normal number.
+    unit: float  # This is the unit roundoff.
+    tiny: float  # This is the least normal number.
     largest: float
 
     @classmethod
     def of(cls, *dtypes: str) -> "Precision":
-        """The worst of each. The unit allows for a result that is first rounded to a wider type."""
+        """Returns the worst limits among the dtypes.
+
+        The unit allows for a result that is first rounded to a wider type.
+        """
         limits = [np.finfo("float32" if dtype == "bfloat16" else dtype) for dtype in dtypes]
         unit = max(map(machine_epsilon, dtypes)) / 2 * (1 + 2.0**-10)
         tiny, largest = max(float(x.tiny) for x in limits), min(float(x.max) for x in limits)
         return cls(unit, tiny, 0.99 * largest)
 
     def after(self, roundings: float) -> float:
-        """γ. Past the cap it certifies nothing anyway."""
+        """Returns γ for so many roundings.
+
+        It is capped, since past the cap it certifies nothing.
+        """
         return math.expm1(min(roundings * math.log1p(self.unit), 100))
 
 
@@ -51,10 +59,10 @@ class Site(NamedTuple):
     """Where an operation runs."""
 
     precision: Precision
-    shapes: Sequence[tuple[int, ...]]  # Of its sources, for one sample.
+    shapes: Sequence[tuple[int, ...]]  # These are its sources' shapes, for one sample.
     result: tuple[int, ...]
-    # If its sums of products have a known order: how many additions a running total takes, and how
-    # many more a term has been through before that.
+    # If its sums of products have a known order, this counts the additions to a running total, and
+    # those that a term has been through before that.
     order: tuple[int, int] | None = None
 
     @property
@@ -62,16 +70,17 @@ class Site(NamedTuple):
         """Returns the factor by which broadcasting raises the norm of each source."""
         return np.sqrt([math.prod(self.result) / max(math.prod(x), 1) for x in self.shapes])
 
-    def norm_of(self, constant: Any) -> float:
-        """Once it is broadcast to the result."""
+    def norm_of(self, constant: ArrayLike) -> float:
+        """Returns a constant's norm, once it is broadcast to the result."""
         copies = math.prod(self.result) / max(np.size(constant), 1)
         return float(np.linalg.norm(np.ravel(constant))) * math.sqrt(copies)
 
 
 class Local(NamedTuple):
-    """With N the norms of its sources, its rounding is at most `relative` · N + `absolute`.
+    """An operation's gain from each source, and the bound of its own rounding.
 
-    That holds while `load` · N + `fixed_load` is below 1, since then nothing overflows.
+    With N the norms of its sources, that bound is `relative` · N + `absolute`.
+    It holds while `load` · N + `fixed_load` is below 1, since then nothing overflows.
     """
 
     gains: Any
@@ -81,8 +90,8 @@ class Local(NamedTuple):
     fixed_load: float = 0.0
 
 
-def _largest(*constants: Any) -> float:
-    """Four times over, so that a constant which is not too large has a normal reciprocal."""
+def _largest(*constants: ArrayLike) -> float:
+    """Returns four times the largest magnitude, so that one which fits has a normal reciprocal."""
     return 4 * max((float(np.abs(x).max(initial=0)) for x in constants), default=0)
 
 
@@ -131,8 +140,8 @@ def _rounded(operation: moves.Rounded, site: Site) -> Local:
     return Local([1.0], site.precision.unit, load=1 / site.precision.largest)
 
 
-def _averaging(gains: Any, count: int, site: Site) -> Local:
-    """A sum of so many terms, perhaps divided, whose weights are all alike in magnitude."""
+def _averaging(gains: ArrayLike, count: int, site: Site) -> Local:
+    """Bounds a sum of so many terms, perhaps divided, whose weights are alike in magnitude."""
     p, gains = site.precision, np.asarray(gains)
     growth = p.after(count + _TERM_ROUNDINGS)
     lost = 3 * count * p.tiny * (1 + growth) * math.sqrt(math.prod(site.result))
@@ -172,13 +181,13 @@ def _scale(operation: elementwise.Scale, site: Site) -> Local:
     p, (count, terms), [spread] = site.precision, scale_roundings(operation), site.spreads
     factor, growth = float(abs(operation.factor).max()), p.after(count)
     # A normalisation keeps the square of its factor's reciprocal, which must be normal too.
-    inner = [] if operation.shift is None else [operation.shift, factor**2]
+    inner: list[ArrayLike] = [] if operation.shift is None else [operation.shift, factor**2]
     return Local(
         [factor * spread],
         (growth * factor + p.tiny) * spread,
         growth * site.norm_of(terms) + site.norm_of(p.tiny * (4 + 2 * factor)),
         max(factor, 1) * (1 + growth) / p.largest,
-        (_largest(factor, terms, *inner)) * (1 + growth) / p.largest,
+        _largest(factor, terms, *inner) * (1 + growth) / p.largest,
     )
 
 
@@ -209,7 +218,10 @@ def _map(operation: elementwise.Map, site: Site) -> Local:
 
 @local.register
 def _softmax(operation: products.Softmax, site: Site) -> Local:
-    """The logits are shifted by their largest, or by their `logsumexp`, which is rounded too."""
+    """Bounds a softmax.
+
+    It shifts the logits by their largest or their `logsumexp`, with rounding.
+    """
     p, count = site.precision, math.prod(site.result[axis] for axis in operation.axes)
     growth = p.after(2 * count + 4 * LIBRARY_ROUNDINGS) * (1 + math.log(count))
     load = max(2 * p.unit, 2 / p.largest)  # A shift that is off by 1 is no longer a small error.
@@ -222,7 +234,12 @@ def _softmax(operation: products.Softmax, site: Site) -> Local:
 
 
 def _products(
-    kernels: Sequence[np.ndarray], norm: Any, terms: int, bias: Any, site: Site, spare: float = 0
+    kernels: Sequence[np.ndarray],
+    norm: Callable,
+    terms: int,
+    bias: ArrayLike,
+    site: Site,
+    spare: float = 0,
 ) -> Local:
     """Bounds the rounding of z = W h + b. `norm` gives the operator's norm from a kernel.
 
@@ -267,8 +284,7 @@ def _convolution(operation: products.Convolution, site: Site) -> Local:
 def _einsum(operation: products.Einsum, site: Site) -> Local:
     given, labels, result = operation.labels
     sizes = dict(zip(labels, operation.kernel.shape, strict=True))
-    summed, new = ("".join(k for k in labels if k not in side) for side in (result, given))
-    shared = "".join(k for k in labels if k not in summed + new)
+    shared, summed, new = products.einsum_groups(given, labels, result)
     stack = [math.prod(sizes[k] for k in group) for group in (shared, summed, new)]
     matrices = np.einsum(f"{labels}->{shared}{summed}{new}", operation.kernel).reshape(stack)
     return _products([matrices], lambda K: np.linalg.norm(K, 2, (1, 2)).max(), stack[1], 0, site)

@@ -12,7 +12,7 @@ from keras_robust.certificates._residual import Network, network_gain
 from keras_robust.numerics._linalg import spectral_norm
 from keras_robust.program._signal import Link, Signal, Slopes, in_order
 
-# In inputs and neurons together. Past the first, one number scales all the multipliers.
+# These count inputs and neurons together. Past the first, one number scales all the multipliers.
 _MOST_FOR_EACH_NEURON, _MOST = 600, 4200
 
 
@@ -36,7 +36,7 @@ def _members(end: Signal, links_of: Callable) -> list[Signal] | None:
 
 
 def _network(members: list[Signal], links_of: Callable) -> Network | None:
-    """Each signal is carried as its matrix on the input and on the neurons so far."""
+    """Writes a block as one `Network`, with each signal as a matrix on the input and neurons."""
     start, *rest = members
     if not start.shape or not isinstance(inputs := start.shape[-1], int):
         return None
@@ -62,15 +62,13 @@ def _network(members: list[Signal], links_of: Callable) -> Network | None:
                 assert isinstance(link, np.ndarray)
                 value = link.T @ value if link.ndim == 2 else np.reshape(link, (-1, 1)) * value
         values[signal] = value
-    drive, output = (
-        np.vstack([np.zeros((0, width)), *map(widened, drives)]),
-        widened(values[rest[-1]]),
-    )
+    drive = np.vstack([np.zeros((0, width)), *map(widened, drives)])
+    output = widened(values[rest[-1]])
     return Network(drive[:, :inputs], drive[:, inputs:], output[:, :inputs], output[:, inputs:])
 
 
 def _balanced(network: Network) -> tuple[Network, np.ndarray, float]:
-    """An equivalent one whose neurons and output see about unit gains, and the scales taken off."""
+    """Rescales a network's neurons and output to about unit gains, and returns the scales too."""
     A, L, S, B = network
     scales = np.ones(len(A))
     for k in range(len(A)):

@@ -108,7 +108,7 @@ class Chains:
         self._factors: dict[Signal, list[np.ndarray]] = {}
 
     def gains(self, end: Signal) -> Iterator[tuple[Signal, float]]:
-        """The start and the gain of each chain or residual block that ends at this signal."""
+        """Yields the start and the gain of each chain or residual block that ends at `end`."""
         if end in self.ending_at:
             start, chain = self.ending_at[end]
             self._factors[end] = chain.factors()

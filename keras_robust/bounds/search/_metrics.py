@@ -12,8 +12,9 @@ import scipy.optimize
 
 from keras_robust.certificates._convolution import Metrics, Window, polyphase
 
-_ROUNDS = ((10, 0.25), (60, 0.35), (400, 0.4))  # The smoothing, and the share of the evaluations.
-_MOST_WORK = 5e9  # Multiplications, roughly.
+# Each round has its smoothing, and its share of the evaluations.
+_ROUNDS = ((10, 0.25), (60, 0.35), (400, 0.4))
+_MOST_WORK = 5e9  # The search takes roughly this many multiplications.
 
 
 def _spectrum(window: Window) -> np.ndarray:
@@ -75,7 +76,7 @@ class _Chain:
 
 
 def candidates(windows: Sequence[Window]) -> Iterator[list[Metrics]]:
-    """Metrics for each activation between the windows. A chain that is too large gets none."""
+    """Yields metrics for each activation between the windows. Too large a chain gets none."""
     sizes = [(window.kernel.size, *window.kernel.shape[-2:]) for window in windows]
     if sum(size * outputs + outputs**3 for size, _, outputs in sizes) > _MOST_WORK / 10:
         return

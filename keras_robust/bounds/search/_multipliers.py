@@ -10,9 +10,9 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
-# The smoothing of each round, and its share of the evaluations.
+# Each round has its smoothing, and its share of the evaluations.
 _ROUNDS = ((20, 0.25), (200, 0.4), (2000, 0.35))
-_MOST_WORK = 2e10  # Evaluations, times the sum of the cubes of the widths.
+_MOST_WORK = 2e10  # It caps the evaluations times the sum of the widths' cubes.
 
 
 def _smooth_maximum(S: np.ndarray, power: int) -> tuple:
@@ -27,11 +27,8 @@ def _smooth_maximum(S: np.ndarray, power: int) -> tuple:
 
 class _Chain:
     def __init__(self, matrices: Sequence[np.ndarray], for_gaps: bool) -> None:
-        self._first, self._later, self._for_gaps = (
-            matrices[0] @ matrices[0].T,
-            matrices[1:],
-            for_gaps,
-        )
+        self._first, self._later = matrices[0] @ matrices[0].T, matrices[1:]
+        self._for_gaps = for_gaps
         self._edges = np.cumsum([len(W) + 1 for W in matrices[:-1]])
 
     def forward(self, vector: np.ndarray | None, power: int) -> tuple[np.ndarray, list[tuple]]:
@@ -55,7 +52,7 @@ class _Chain:
     def cost(self, vector: np.ndarray, power: int) -> tuple[float, np.ndarray]:
         """The logarithm of the squared bound, and its gradient."""
         F, steps = self.forward(vector, power)
-        if self._for_gaps:  # Their geometric mean.
+        if self._for_gaps:  # The cost is then that of the gaps' geometric mean.
             gaps = np.add.outer(np.diag(F), np.diag(F)) - 2 * F + 1e-12 * np.trace(F)
             others = (1 - np.eye(len(F))) / (len(F) * (len(F) - 1))
             value = np.sum(others * np.log(gaps))
@@ -76,7 +73,7 @@ class _Chain:
 def candidates(
     matrices: Sequence[np.ndarray], for_gaps: bool, searches: bool = True
 ) -> Iterator[list[np.ndarray]]:
-    """Multipliers for the bound of the whole output, or for those of its differences.
+    """Yields multipliers for the bound of the whole output, or for those of its differences.
 
     Unless it `searches`, they are only the first guess.
     """

@@ -15,20 +15,23 @@ import scipy.sparse
 
 from keras_robust.bounds.search._semidefinite import Inequality, minimize
 from keras_robust.certificates._dissipation import searched_gain
+from keras_robust.families.recurrent._ren import RENExplicit
 from keras_robust.numerics._linalg import is_definite, spectral_norm
 from keras_robust.program._signal import Dynamics, Taps
 
-_MOST_ENTRIES = 2100  # Of P. Past 64 states it is a band, as time goes with this number cubed.
-_RIDGE = 1e-7  # On P and Λ, which an unused state or neuron would otherwise let grow for ever.
+# P has at most this many entries. Past 64 states it is a band, since time goes with the cube of
+# this.
+_MOST_ENTRIES = 2100
+_RIDGE = 1e-7  # P and Λ have this cost, or an unused state or neuron would let them grow for ever.
 
 
-def scaled(m: Any, before: np.ndarray, after: np.ndarray) -> Any:
+def scaled(m: RENExplicit, before: np.ndarray, after: np.ndarray) -> RENExplicit:
     """The same weights, with a matrix on their input and one on their output."""
     driven = m._replace(B2=m.B2 @ before, D12=m.D12 @ before, D22=m.D22 @ before)
     return driven._replace(C2=after @ m.C2, D21=after @ m.D21, D22=after @ driven.D22)
 
 
-def _in_coordinates(m: Any, T: np.ndarray, roots: np.ndarray) -> Any:
+def _in_coordinates(m: RENExplicit, T: np.ndarray, roots: np.ndarray) -> RENExplicit:
     """Returns the same REN with the state T x, and with its neurons scaled by `roots`."""
     back, rows = np.linalg.inv(T), roots[:, None]
     return m._replace(
@@ -43,7 +46,7 @@ def _in_coordinates(m: Any, T: np.ndarray, roots: np.ndarray) -> Any:
     )
 
 
-def _scales(m: Any) -> tuple[float, float]:
+def _scales(m: RENExplicit) -> tuple[float, float]:
     """Factors for the input and the output, which bring P, Λ and t near to 1."""
     slowest = sorted(np.linalg.eigvals(m.A), key=abs)[-16:]
     angles = np.concatenate([[0, np.pi], np.angle(slowest)])
@@ -56,7 +59,7 @@ def _scales(m: Any) -> tuple[float, float]:
     return 1 / of_input, 1 / (max(linear, spectral_norm(np.hstack([m.C2, m.D21]))) or 1.0)
 
 
-def _inequality(m: Any, rows: np.ndarray, columns: np.ndarray) -> Inequality:
+def _inequality(m: RENExplicit, rows: np.ndarray, columns: np.ndarray) -> Inequality:
     """Builds the gain's inequality. Its variables are these entries of P, Λ's diagonal, and t."""
     (nx, nv), nu, entries = m.B1.shape, m.D22.shape[1], len(rows)
     x, w, u = np.split(np.eye(nx + nv + nu), [nx, nx + nv])
@@ -94,12 +97,12 @@ def recurrent_gain(dynamics: Dynamics) -> float:
     return math.inf
 
 
-def is_static(m: Any) -> bool:
+def is_static(m: RENExplicit) -> bool:
     return not (m.C2.any() or m.D21.any()) or not (m.B2.any() or m.D12.any())
 
 
 def gain_proofs(dynamics: Dynamics) -> Iterator[GainProof]:
-    """The search's iterates, the best first."""
+    """Yields the search's iterates, the best first."""
     m, T, multipliers = dynamics
     (ny, nu), nx = m.D22.shape, len(m.A)
     moved = _in_coordinates(m, T, np.sqrt(multipliers))
@@ -141,7 +144,7 @@ def gain_with_surroundings(links: Sequence[np.ndarray | Taps | Dynamics]) -> flo
 
 def as_matrix(links: Sequence[Any], size: int) -> np.ndarray | None:
     """The links as one matrix on columns. If none of them shows its size, it has the given one."""
-    total = np.array(1.0)  # A number or a vector, for as long as the matrix is diagonal.
+    total = np.array(1.0)  # It stays a number or a vector for as long as the matrix is diagonal.
     for link in links:
         if isinstance(link, Taps):
             if total.ndim == 2:
@@ -154,8 +157,6 @@ def as_matrix(links: Sequence[Any], size: int) -> np.ndarray | None:
             total = link.T @ total if total.ndim == 2 else link.T * total
         else:
             total = np.reshape(link, (-1, 1)) * total if total.ndim == 2 else link * total
-    return (
-        total
-        if total.ndim == 2
-        else np.diag(total.ravel() if total.size > 1 else [total.item()] * size)
-    )
+    if total.ndim == 2:
+        return total
+    return np.diag(total.ravel() if total.size > 1 else [total.item()] * size)

@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.sparse
 
 _STEPS = 100
-_GAP = 1e-4  # Relative to the objective.
+_GAP = 1e-4  # The search ends at this duality gap, relative to the objective.
 
 
 class Inequality(NamedTuple):
@@ -54,7 +54,10 @@ def _reach(matrix: np.ndarray, change: np.ndarray) -> float:
 
 
 def _factor(matrix: np.ndarray) -> tuple:
-    """Rounding can make it indefinite. A larger diagonal then only shortens the step."""
+    """Factors the Newton matrix. If rounding makes it indefinite, a larger diagonal is tried.
+
+    That only shortens the step.
+    """
     for shift in 1e-14, 1e-12, 1e-10, 1e-8:
         with contextlib.suppress(np.linalg.LinAlgError):
             return scipy.linalg.cho_factor(matrix + np.diag(shift * np.diag(matrix)))
@@ -64,13 +67,16 @@ def _factor(matrix: np.ndarray) -> tuple:
 def _step(
     F: Inequality, cost: np.ndarray, y: np.ndarray, S: np.ndarray, Z: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
-    """S stands for the inequality's matrix, and equals it after any whole step. Z is its dual."""
+    """Takes one predictor-corrector step.
+
+    S stands for the inequality's matrix, and equals it after any whole step. Z is its dual.
+    """
     inverse = scipy.linalg.cho_solve(scipy.linalg.cho_factor(S), np.eye(len(S)))
     residual, newton = F.constant + F.linear_part(y) - S, F.newton_matrix(Z, inverse)
     factor = _factor(newton)
 
     def direction(target: np.ndarray) -> tuple:
-        """Toward Z S = `target`."""
+        """Returns Newton's direction toward Z S = `target`, and how far it can be followed."""
         dy = scipy.linalg.cho_solve(factor, F.adjoint((target - Z @ residual) @ inverse) - cost)
         dS = F.linear_part(dy) + residual
         dZ = (target - Z @ dS) @ inverse - Z

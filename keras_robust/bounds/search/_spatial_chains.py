@@ -22,7 +22,8 @@ def _over_positions(window: Window, channels: int) -> Window:
 def spatial_gain(links: Sequence[Link]) -> float:
     """A proven bound, or infinity if the run has none to offer."""
     windows: list[Window] = []
-    scale, is_open, flattened = 1.0, False, None  # `is_open`: no activation since the last window.
+    # `is_open` means that no activation has come since the last window.
+    scale, is_open, flattened = 1.0, False, None
     for link in links:
         if isinstance(link, Slopes):
             scale, is_open = scale * link.largest, False

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_robust.bounds import _witnesses
-from keras_robust.bounds._witnesses import GainWitness, Wrapped, proven_gain, wrapped_ren
+from keras_robust.bounds._witnesses import GainWitness, ScaledREN, proven_gain, scaled_ren
 from keras_robust.certificates._result import Certificate
 from keras_robust.identification.fitting._refinement import simulator_of
 from keras_robust.identification.result._findings import Findings
@@ -26,14 +26,14 @@ class Forgetting(NamedTuple):
     observed: float
 
 
-def _in_own_units(model: Wrapped, witness: GainWitness) -> float:
+def _in_own_units(model: ScaledREN, witness: GainWitness) -> float:
     """The gain from the inputs that it moves to the outputs that it reads, without its weights."""
     least = [weights[weights != 0] for weights in (witness.of_inputs, witness.of_outputs)]
     return proven_gain(model, witness) / float(abs(least[0]).min() * abs(least[1]).min())
 
 
 def _checked(
-    model: Wrapped, witness: GainWitness, inputs: np.ndarray, outputs: np.ndarray
+    model: ScaledREN, witness: GainWitness, inputs: np.ndarray, outputs: np.ndarray
 ) -> float:
     """Returns a witness's proven gain, or infinity if it is not about the channels given.
 
@@ -47,18 +47,18 @@ def whole_gain(fit: Findings) -> float:
     if fit._tight is None:
         return math.inf
     return _checked(
-        wrapped_ren(fit.model), fit._tight.whole, *map(np.arange, fit.linear[3].shape[::-1])
+        scaled_ren(fit.model), fit._tight.whole, *map(np.arange, fit.linear[3].shape[::-1])
     )
 
 
 def scaled_gain(fit: Findings) -> float:
     assert fit._tight is not None
-    return proven_gain(wrapped_ren(fit.model), fit._tight.scaled)
+    return proven_gain(scaled_ren(fit.model), fit._tight.scaled)
 
 
 def pair_gains(fit: Findings) -> np.ndarray:
     assert fit._tight is not None
-    model, found = wrapped_ren(fit.model), np.empty(fit.linear[3].shape)
+    model, found = scaled_ren(fit.model), np.empty(fit.linear[3].shape)
     for i, j in np.ndindex(found.shape):
         found[i, j] = _checked(model, fit._tight.pairs[i][j], np.array([j]), np.array([i]))
     return found
@@ -69,7 +69,7 @@ def forgetting(fit: Findings) -> Forgetting | None:
 
     Both times are for distances in the metric of the proof.
     """
-    ren = wrapped_ren(fit.model).ren
+    ren = scaled_ren(fit.model).ren
     witness = _witnesses.own_rate(ren) if fit._tight is None else fit._tight.forgetting
     if fit._training is None or math.isnan(rate := _witnesses.proven_rate(ren, witness)):
         return None
@@ -101,5 +101,5 @@ def certificates(fit: Findings) -> list[tuple[str, Certificate]]:
     found = [
         (name, Certificate("a gain", "bound", gain, largest, 0.0, None)) for name, gain in gains
     ]
-    rate = _witnesses.proven_rate(wrapped_ren(fit.model).ren, fit._tight.forgetting)
+    rate = _witnesses.proven_rate(scaled_ren(fit.model).ren, fit._tight.forgetting)
     return [*found, ("first state", Certificate("forgetting", "rate", rate, 1.0, 0.0, None))]

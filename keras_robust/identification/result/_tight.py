@@ -5,7 +5,7 @@ import dataclasses
 
 import numpy as np
 
-from keras_robust.bounds._witnesses import find_gain, find_rate, wrapped_ren
+from keras_robust.bounds._witnesses import find_gain, find_rate, scaled_ren
 from keras_robust.families._guarantees import Lipschitz
 from keras_robust.families.recurrent._ren_arrays import ProvenREN
 from keras_robust.identification.fitting._equilibrium import resting_state
@@ -115,7 +115,7 @@ def _chosen(curve: Curve, loss: float, limit: float) -> int:
 
 
 def _proofs(fit: Findings, gain: float, curve: Curve) -> Tight:
-    model, (of_u, of_y) = wrapped_ren(fit.model), fit._scalings
+    model, (of_u, of_y) = scaled_ren(fit.model), fit._scalings
     inputs, outputs = np.diag(of_u.scale), np.diag(1 / of_y.scale)
     scaled = whole = find_gain(model, of_u.scale, 1 / of_y.scale, gain)
     if np.ptp(of_u.scale) or np.ptp(of_y.scale):

@@ -25,10 +25,10 @@ class Operation:
         """How many of the last axes it looks at."""
         raise NotImplementedError
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
 
 def like(constant: np.ndarray | float, x: np.ndarray) -> np.ndarray:
-    """Weights are kept in float64, and used in the signal's own precision."""
+    """Casts a float64 weight to the signal's own precision."""
     return np.asarray(constant, x.real.dtype)

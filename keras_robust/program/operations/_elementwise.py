@@ -3,18 +3,18 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_robust.backend import impl
 from keras_robust.numerics._activations import as_function
 from keras_robust.numerics._linalg import to_float64
 from keras_robust.program.operations._base import Operation, like, operation
-from keras_robust.program.operations._formulas import FORMULAS, NUMPY, Algebra
+from keras_robust.program.operations._formulas import FORMULAS, NUMPY, Algebra, Operand
 
 
-def trimmed(array: Any) -> np.ndarray:
+def trimmed(array: ArrayLike) -> np.ndarray:
     """Drops an array's leading axes of size 1, which broadcasting supplies anyway."""
     array = np.asarray(array, "float64")
     while array.ndim and len(array) == 1:
@@ -29,7 +29,7 @@ class Elementwise(Operation):
     def constants(self) -> tuple[np.ndarray, ...]:
         return ()
 
-    def formula(self, m: Algebra, *operands: Any) -> Any:
+    def formula(self, m: Algebra, *operands: Operand) -> Operand:
         """Computes one result, from one element of each source and then of each constant."""
         raise NotImplementedError
 
@@ -37,7 +37,7 @@ class Elementwise(Operation):
     def rank(self) -> int:
         return max((constant.ndim for constant in self.constants), default=0)
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         constants = (like(constant, arrays[0]) for constant in self.constants)
         return np.asarray(self.formula(NUMPY, *arrays, *constants))
 
@@ -46,26 +46,26 @@ class Elementwise(Operation):
 class Scale(Elementwise):
     factor: np.ndarray
     offset: np.ndarray
-    # A normalisation's mean. Keras subtracts it apart from the rest of the offset.
+    # This is a normalisation's mean, which Keras subtracts apart from the rest of the offset.
     shift: np.ndarray | None = None
 
     @property
     def constants(self) -> tuple[np.ndarray, ...]:
         return trimmed(self.factor), trimmed(self.offset)
 
-    def formula(self, m: Algebra, *operands: Any) -> Any:
+    def formula(self, m: Algebra, *operands: Operand) -> Operand:
         v, factor, offset = operands
         return v * factor + offset
 
 
 @operation
 class Sum(Elementwise):
-    """Each source with its sign, over a whole number."""
+    """The sum of the sources, each with its sign, divided by a whole number."""
 
     signs: tuple[int, ...]
     divisor: int = 1
 
-    def formula(self, m: Algebra, *operands: Any) -> Any:
+    def formula(self, m: Algebra, *operands: Operand) -> Operand:
         terms = (v if sign > 0 else -v for sign, v in zip(self.signs, operands, strict=True))
         total = functools.reduce(operator.add, terms)
         return total / self.divisor if self.divisor > 1 else total
@@ -75,7 +75,7 @@ class Sum(Elementwise):
 class Product(Elementwise):
     is_affine = False
 
-    def formula(self, m: Algebra, *operands: Any) -> Any:
+    def formula(self, m: Algebra, *operands: Operand) -> Operand:
         return functools.reduce(operator.mul, operands)
 
 
@@ -87,7 +87,7 @@ class Extreme(Elementwise):
 
     is_larger: bool
 
-    def formula(self, m: Algebra, *operands: Any) -> Any:
+    def formula(self, m: Algebra, *operands: Operand) -> Operand:
         a, b = operands
         if_rising, if_falling = (b, a) if self.is_larger else (a, b)
         return m.select(a, b, if_rising, m.select(b, a, if_falling, a + b))
@@ -106,7 +106,7 @@ class Map(Elementwise):
     def constants(self) -> tuple[np.ndarray, ...]:
         return tuple(map(trimmed, self.parameters))
 
-    def formula(self, m: Algebra, *operands: Any) -> Any:
+    def formula(self, m: Algebra, *operands: Operand) -> Operand:
         return FORMULAS[self.name](m, *operands)
 
 
@@ -118,7 +118,7 @@ class Foreign(Elementwise):
 
     activation: Callable
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         [v], function = arrays, as_function(self.activation)
         tensor = impl.constant(v.real.reshape(1, -1), "float32")
         both = to_float64((function(tensor), impl.slopes(function, tensor)))

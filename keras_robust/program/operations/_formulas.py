@@ -5,16 +5,18 @@ A formula takes an `Algebra` and its operands. Those are arrays, C expressions o
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.special
+
+Operand: TypeAlias = Any  # Each target has a class of its own, with arithmetic operators.
 
 
 class Algebra(NamedTuple):
     """What a target provides, beside arithmetic. `select(a, b, x, y)` is x if a ≤ b, else y."""
 
-    select: Callable[[Any, Any, Any, Any], Any]
+    select: Callable[[Operand, Operand, Operand, Operand], Operand]
     exp: Callable
     expm1: Callable
     log1p: Callable
@@ -27,7 +29,7 @@ class Algebra(NamedTuple):
     asinh: Callable
 
 
-def _select(a: Any, b: Any, x: Any, y: Any) -> np.ndarray:
+def _select(a: Operand, b: Operand, x: Operand, y: Operand) -> Operand:
     return np.where(np.real(a) <= np.real(b), x, y)
 
 
@@ -39,61 +41,61 @@ NUMPY = Algebra(
 # NaN fails every test, so each formula has its operand in the last branch, and passes NaN on.
 
 
-def _abs(m: Algebra, v: Any) -> Any:
+def _abs(m: Algebra, v: Operand) -> Operand:
     return m.select(v, 0, -v, v)
 
 
-def _relu(m: Algebra, v: Any) -> Any:
+def _relu(m: Algebra, v: Operand) -> Operand:
     return m.select(v, 0, 0, v)
 
 
-def _clip(m: Algebra, v: Any, low: Any, high: Any) -> Any:
+def _clip(m: Algebra, v: Operand, low: Operand, high: Operand) -> Operand:
     return m.select(v, low, low, m.select(high, v, high, v))
 
 
-def _elu(m: Algebra, v: Any, alpha: Any = 1.0) -> Any:
+def _elu(m: Algebra, v: Operand, alpha: Operand = 1.0) -> Operand:
     return m.select(v, 0, alpha * m.expm1(m.select(v, 0, v, 0)), v)
 
 
-def _celu(m: Algebra, v: Any, alpha: Any = 1.0) -> Any:
+def _celu(m: Algebra, v: Operand, alpha: Operand = 1.0) -> Operand:
     return m.select(v, 0, _elu(m, v / alpha, alpha), v)
 
 
-def _soft_shrink(m: Algebra, v: Any, threshold: Any = 0.5) -> Any:
+def _soft_shrink(m: Algebra, v: Operand, threshold: Operand = 0.5) -> Operand:
     return v - _clip(m, v, -threshold, threshold)
 
 
-def _squareplus(m: Algebra, v: Any, b: Any = 4) -> Any:
+def _squareplus(m: Algebra, v: Operand, b: Operand = 4) -> Operand:
     return (v + m.sqrt(v * v + b)) / 2
 
 
-def _gelu_by_tanh(m: Algebra, v: Any) -> Any:
+def _gelu_by_tanh(m: Algebra, v: Operand) -> Operand:
     return v * (1 + m.tanh(math.sqrt(2 / math.pi) * (v + 0.044715 * v * v * v))) / 2
 
 
-def _leaky_relu(m: Algebra, v: Any, slope: Any = 0.2) -> Any:
+def _leaky_relu(m: Algebra, v: Operand, slope: Operand = 0.2) -> Operand:
     return m.select(v, 0, slope * v, v)
 
 
-def _sigmoid(m: Algebra, v: Any) -> Any:
+def _sigmoid(m: Algebra, v: Operand) -> Operand:
     small = m.exp(-_abs(m, v))
     return m.select(v, 0, small, 1) / (1 + small)
 
 
-def _softplus(m: Algebra, v: Any) -> Any:
+def _softplus(m: Algebra, v: Operand) -> Operand:
     return _relu(m, v) + m.log1p(m.exp(-_abs(m, v)))
 
 
-def _hard_sigmoid(m: Algebra, v: Any) -> Any:
+def _hard_sigmoid(m: Algebra, v: Operand) -> Operand:
     return _clip(m, v + 3, 0, 6) / 6
 
 
-def _fraction(m: Algebra, v: Any, most: Any) -> Any:
+def _fraction(m: Algebra, v: Operand, most: Operand) -> Operand:
     """Returns a value from 0 to 1. Up to `most` counts as 1, and anything else gives NaN."""
     return m.select(0, v, m.select(v, most, m.select(v, 1, v, 1), math.nan), math.nan)
 
 
-# Keras's activations, by their own names.
+# These are Keras's activations, by their own names.
 ACTIVATIONS: dict[str, Callable] = {
     "celu": _celu,
     "elu": _elu,

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ class Reshape(Operation):
     def rank(self) -> int:
         return self.count + self.kept
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         [x] = arrays
         first, end = x.ndim - self.rank, x.ndim - self.kept
         # NumPy cannot work out a size of −1 in an empty batch.
@@ -36,13 +35,13 @@ class View(Operation):
 
 @operation
 class Transpose(View):
-    axes: tuple[int, ...]  # Of the last ones, counted from 0.
+    axes: tuple[int, ...]  # They permute the last axes, which are counted from 0.
 
     @property
     def rank(self) -> int:
         return len(self.axes)
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         first = arrays[0].ndim - self.rank
         return arrays[0].transpose(*range(first), *(first + axis for axis in self.axes))
 
@@ -55,7 +54,7 @@ class Slice(View):
     def rank(self) -> int:
         return len(self.parts)
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         return arrays[0][(..., *self.parts)]
 
 
@@ -89,13 +88,13 @@ class Pad(Operation):
         result[index] = x
         return result
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         return self.filled(arrays[0], 0)
 
 
 @operation
 class Repeat(Operation):
-    """Each element so many times, along each axis."""
+    """Repeats each element so many times along each axis."""
 
     counts: tuple[int, ...]
 
@@ -103,7 +102,7 @@ class Repeat(Operation):
     def rank(self) -> int:
         return len(self.counts)
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         [x] = arrays
         for axis, count in enumerate(self.counts, -self.rank):
             x = np.repeat(x, count, axis)
@@ -120,7 +119,7 @@ class Rounded(Operation):
     def rank(self) -> int:
         return 0
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         return arrays[0]
 
 
@@ -134,7 +133,7 @@ class Gather(Operation):
     def rank(self) -> int:
         return 1
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         return arrays[0][..., self.indices]
 
 
@@ -148,36 +147,36 @@ class Sort(Operation):
     def rank(self) -> int:
         return 1
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         return np.sort(arrays[0])
 
 
 @operation
 class Concatenate(Operation):
-    axis: int  # Counted from the end.
+    axis: int  # It is counted from the end.
 
     @property
     def rank(self) -> int:
         return -self.axis
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         return np.concatenate(arrays, self.axis)
 
 
 def transposing(order: Sequence[int]) -> list[Operation]:
-    """Leading axes that stay in place are left out, since one of them may be time."""
+    """Returns the operations of a transpose. They skip leading axes that stay, as time may."""
     first = next((k for k, axis in enumerate(order) if axis != k), None)
     return [] if first is None else [Transpose(tuple(axis - first for axis in order[first:]))]
 
 
 def slicing(parts: Sequence[slice | int]) -> list[Operation]:
-    """Likewise, leading axes that are taken whole are left out."""
+    """Returns the operations of a slice. They skip the leading axes that are taken whole."""
     first = next((k for k, part in enumerate(parts) if part != slice(None)), None)
     return [] if first is None else [Slice(tuple(parts[first:]))]
 
 
 def along(axis: int, rank: int, *operations: Operation) -> list[Operation]:
-    """Operations on the last axis, for another."""
+    """Makes operations on the last axis work along another one."""
     order = [*(k for k in range(rank) if k != axis), axis]
     return [*transposing(order), *operations, *transposing(np.argsort(order).tolist())]
 

@@ -14,15 +14,16 @@ from keras_robust.program.operations._moves import Pad
 class Affine(Operation):
     """The bias, plus each source times its kernel, along the last axis."""
 
-    kernels: tuple[np.ndarray, ...]  # Each of shape (inputs, outputs).
+    kernels: tuple[np.ndarray, ...]  # Each has the shape (inputs, outputs).
     bias: np.ndarray
-    spare_roundings: int = 0  # For a kernel that Keras works out as it runs, as resizing's is.
+    # A kernel that Keras works out as it runs, as resizing's, has so many more roundings.
+    spare_roundings: int = 0
 
     @property
     def rank(self) -> int:
         return 1
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         total = like(self.bias, arrays[0])
         for x, kernel in zip(arrays, self.kernels, strict=True):
             rows = x.reshape(math.prod(x.shape[:-1]), x.shape[-1]) @ like(kernel, x)
@@ -32,16 +33,23 @@ class Affine(Operation):
 
 @operation
 class Einsum(Operation):
-    labels: tuple[str, str, str]  # Of the source's last axes, of the kernel, and of the result's.
+    labels: tuple[str, str, str]  # They label the source's last axes, the kernel and the result.
     kernel: np.ndarray
 
     @property
     def rank(self) -> int:
         return len(self.labels[0])
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         equation = "...{},{}->...{}".format(*self.labels)
         return np.einsum(equation, arrays[0], like(self.kernel, arrays[0]), optimize=True)
+
+
+def einsum_groups(given: str, kernel: str, result: str) -> tuple[str, str, str]:
+    """Sorts the kernel's labels: those that all three share, those summed over, and new ones."""
+    shared = "".join(k for k in kernel if k in given and k in result)
+    summed, new = ("".join(k for k in kernel if k not in side) for side in (result, given))
+    return shared, summed, new
 
 
 @operation
@@ -57,7 +65,7 @@ class Triangular(Operation):
     def rank(self) -> int:
         return 1
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         w, matrix = arrays[0].copy(), like(self.matrix, arrays[0])
         for i in range(len(matrix)):
             w[..., i] = self.activation(np.asarray(w[..., i] + w[..., :i] @ matrix[i, :i]))
@@ -71,7 +79,7 @@ class Sliding(Operation):
     taps: tuple[int, ...]
     strides: tuple[int, ...]
     dilations: tuple[int, ...]
-    padding: str  # As in Keras: "valid", "same" or "causal".
+    padding: str  # It is "valid", "same" or "causal", as in Keras.
 
     @property
     def rank(self) -> int:
@@ -104,10 +112,10 @@ class Sliding(Operation):
 
 @operation
 class Convolution(Sliding):
-    kernel: np.ndarray  # Of shape (*taps, groups, inputs, outputs).
+    kernel: np.ndarray  # Its shape is (*taps, groups, inputs, outputs).
     bias: np.ndarray
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         [x], (groups, inputs, outputs) = arrays, self.kernel.shape[-3:]
         parts, total = self.by_tap(x, 0), 0
         shape = parts[0].shape[:-1]
@@ -121,7 +129,7 @@ class Convolution(Sliding):
 class MaxPool(Sliding):
     is_affine = False
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         return np.maximum.reduce(self.by_tap(arrays[0], -np.inf))
 
 
@@ -131,14 +139,14 @@ class AveragePool(Sliding):
         """How many elements each window holds. Padding does not count."""
         return np.sum(self.by_tap(np.ones((*shape[-self.rank : -1], 1)), 0), axis=0)
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         [x] = arrays
         return np.sum(self.by_tap(x, 0), axis=0) / like(self.counts(x.shape), x)
 
 
 @operation
 class OverAxes(Operation):
-    axes: tuple[int, ...]  # Counted from the end.
+    axes: tuple[int, ...]  # They are counted from the end.
 
     @property
     def rank(self) -> int:
@@ -146,25 +154,25 @@ class OverAxes(Operation):
 
 
 class Mean(OverAxes):
-    """The axes stay, with size 1."""
+    """The mean over the axes, which stay with size 1."""
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         return arrays[0].mean(self.axes, keepdims=True)
 
 
 class Total(OverAxes):
-    """The axes stay, with size 1."""
+    """The sum over the axes, which stay with size 1."""
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         return arrays[0].sum(self.axes, keepdims=True)
 
 
 class Largest(OverAxes):
-    """The axes stay, with size 1."""
+    """The maximum over the axes, which stay with size 1."""
 
     is_affine = False
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         return arrays[0].max(self.axes, keepdims=True)
 
 
@@ -174,7 +182,7 @@ class Softmax(OverAxes):
 
     is_log: bool = False
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         shifted = arrays[0] - arrays[0].real.max(self.axes, keepdims=True)
         total = np.exp(shifted).sum(self.axes, keepdims=True)
         return shifted - np.log(total) if self.is_log else np.exp(shifted) / total
@@ -190,7 +198,7 @@ class Sparsemax(Operation):
     def rank(self) -> int:
         return 1
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         [x] = arrays
         sums = np.cumsum(np.sort(x)[..., ::-1], axis=-1)
         shifted = x - ((sums - 1) / like(np.arange(1, x.shape[-1] + 1), x)).max(-1, keepdims=True)

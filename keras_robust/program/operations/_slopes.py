@@ -10,8 +10,8 @@ from keras_robust.program.operations._elementwise import Map
 
 
 class Slope(NamedTuple):
-    rises: bool  # Whether it is never negative.
-    largest: float  # In magnitude, rounded up.
+    rises: bool  # If so, the slope is never negative.
+    largest: float  # This is its largest magnitude, rounded up.
 
 
 _RISING = Slope(True, 1.0)
@@ -50,7 +50,7 @@ _WITH_PARAMETERS: dict[str, Callable[..., Slope | None]] = {
 
 
 def slope_of(operation: Map) -> Slope | None:
-    """`None` if it jumps, or its slope has no bound."""
+    """Returns a formula's slope, or `None` if it jumps or its slope has no bound."""
     if not operation.parameters:
         return _FIXED.get(operation.name)
     find = _WITH_PARAMETERS.get(operation.name)

@@ -4,9 +4,9 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 from keras_robust.certificates._result import Certificate
+from keras_robust.layers._base import RobustLayer
 from keras_robust.layers._interface import (
     certificate_of,
     forms_of,
@@ -17,7 +17,7 @@ from keras_robust.layers._interface import (
 from keras_robust.numerics._linalg import rounded
 from keras_robust.numerics._sizes import Shape
 from keras_robust.program._builder import Builder
-from keras_robust.program._signal import Dynamics, Link, NoBound, Signal, Slopes
+from keras_robust.program._signal import Dynamics, Link, NoBound, Signal, Signals, Slopes
 from keras_robust.program._walk import Purpose, Walk
 from keras_robust.program.rules._recurrent_rules import scan
 from keras_robust.program.rules._rule import Rule
@@ -26,7 +26,7 @@ from keras_robust.program.rules._rule import Rule
 _FIXED_ROUNDING = 1 + 1e-5
 
 
-def _passed(layer: Any, dtype: str | None) -> Certificate:
+def _passed(layer: RobustLayer, dtype: str | None) -> Certificate:
     if not (certificate := certificate_of(layer)).ok:
         raise NoBound(f"its weights fail the check of {certificate.claim}; see `verify`")
     if dtype is not None and not (certificate := certificate_of(layer, dtype)).ok:
@@ -34,12 +34,12 @@ def _passed(layer: Any, dtype: str | None) -> Certificate:
     return certificate
 
 
-def _dynamics(layer: Any) -> Dynamics | None:
+def _dynamics(layer: RobustLayer) -> Dynamics | None:
     found = forms_of(layer).sector_form()
     return Dynamics(*found) if found else None
 
 
-def _gain(purpose: Purpose, layer: Any, shape: Shape | None, norm: float) -> float:
+def _gain(purpose: Purpose, layer: RobustLayer, shape: Shape | None, norm: float) -> float:
     certificate, search = _passed(layer, purpose.dtype), purpose.search
     if search and (dynamics := _dynamics(layer)):
         own = certificate.gain if certificate.norm == norm else None
@@ -59,13 +59,13 @@ def _gain(purpose: Purpose, layer: Any, shape: Shape | None, norm: float) -> flo
     return certificate.gain
 
 
-def _shape(layer: Any, shape: Shape) -> Shape:
+def _shape(layer: RobustLayer, shape: Shape) -> Shape:
     if (result := forms_of(layer).sample_shape(shape)) is None:
         raise NoBound("it is given another shape than its certificate is for")
     return result
 
 
-def _links(purpose: Purpose, layer: Any, shape: Shape | None) -> list[Link] | None:
+def _links(purpose: Purpose, layer: RobustLayer, shape: Shape | None) -> list[Link] | None:
     if (mlp := forms_of(layer).as_mlp()) is None:
         return None
     first, *later = rounded(mlp[0], purpose.dtype)
@@ -75,7 +75,9 @@ def _links(purpose: Purpose, layer: Any, shape: Shape | None) -> list[Link] | No
     return links
 
 
-def certified(trace: Callable, layer: Any, inputs: Any, walk: Walk, run: Callable) -> Signal:
+def certified(
+    trace: Callable, layer: RobustLayer, inputs: Signals, walk: Walk, run: Callable
+) -> Signal:
     purpose, forms = walk.purpose, forms_of(layer)
     rule = Rule(
         gain=functools.partial(_gain, purpose),

@@ -16,7 +16,7 @@ from keras_robust.numerics._activations import SLOPE_RESTRICTED, builtin_name
 from keras_robust.numerics._linalg import machine_epsilon, rounded, to_float64
 from keras_robust.numerics._sizes import Shape, Size
 from keras_robust.program._builder import elementwise, leaky_map
-from keras_robust.program._signal import Link, NoBound, Role, Signal, Slopes, no_gain
+from keras_robust.program._signal import Link, NoBound, Role, Signal, Signals, Slopes, no_gain
 from keras_robust.program._walk import Walk
 from keras_robust.program.operations._base import Operation
 from keras_robust.program.operations._elementwise import Map, Scale
@@ -25,6 +25,7 @@ from keras_robust.program.operations._products import Softmax, Sparsemax
 from keras_robust.program.operations._slopes import Slope, slope_of
 from keras_robust.program.rules._rule import (
     Rule,
+    Subject,
     axes_within_sample,
     broadcast,
     copies,
@@ -41,13 +42,15 @@ _OVER_AN_AXIS = ("softmax", "sparsemax", "log_softmax")
 _KNOWN = {*_MONOTONE, *_ACTIVATION_GAINS, *_OVER_AN_AXIS}
 
 
-def _softmax_role(axis: Any, shape: Shape | None, otherwise: Role = Role.PROBABILITY) -> Role:
+def _softmax_role(
+    axis: int | Sequence[int], shape: Shape | None, otherwise: Role = Role.PROBABILITY
+) -> Role:
     axes = axes_within_sample(axis, shape)
     whole = shape is not None and all(size == 1 or k in axes for k, size in enumerate(shape))
     return Role.SOFTMAX if whole else otherwise
 
 
-def _no_bound_for(activation: Any) -> NoBound:
+def _no_bound_for(activation: Callable) -> NoBound:
     name = builtin_name(activation) or activation
     return NoBound(f"no bound is known for its activation, {name!r}")
 
@@ -61,7 +64,7 @@ def _log_softmax_gain(sizes: Sequence[Size] | None, norm: float) -> float:
     return math.sqrt(count) if norm == 2 else max(count - 1.0, 1.0)
 
 
-def _activation_gain(activation: Any, shape: Shape | None, norm: float = 2) -> float:
+def _activation_gain(activation: Callable, shape: Shape | None, norm: float = 2) -> float:
     name = builtin_name(activation) or ""
     if name == "log_softmax":
         return _log_softmax_gain(shape and shape[-1:], norm)
@@ -79,7 +82,7 @@ def _is_sparsemax_right() -> bool:
     return np.allclose(found, Sparsemax()(x), atol=1e-4)
 
 
-def _activation_role(activation: Any, shape: Shape | None) -> Role:
+def _activation_role(activation: Callable, shape: Shape | None) -> Role:
     name = builtin_name(activation)
     if name == "sparsemax" and not _is_sparsemax_right():
         raise NoBound("this Keras computes `sparsemax` wrongly; upgrade to Keras 3.16")
@@ -90,19 +93,19 @@ def _activation_role(activation: Any, shape: Shape | None) -> Role:
     return Role.MONOTONE if name in _MONOTONE else Role.POINTWISE
 
 
-def _activation_links(activation: Any, shape: Shape | None) -> list[Link] | None:
+def _activation_links(activation: Callable, shape: Shape | None) -> list[Link] | None:
     slope = _SLOPES.get(builtin_name(activation) or "")
     return [Slopes(slope.largest)] if slope and slope.rises else None
 
 
-def _activation_operations(activation: Any, shape: Shape) -> list[Operation]:
+def _activation_operations(activation: Callable, shape: Shape) -> list[Operation]:
     name = builtin_name(activation)
     if name in _OVER_AN_AXIS:
         return [Sparsemax() if name == "sparsemax" else Softmax((-1,), name == "log_softmax")]
     return [elementwise(activation)]
 
 
-# Its "layer" is an activation function.
+# The subject of this rule is an activation function.
 _ACTIVATION = Rule(
     _activation_gain,
     role=_activation_role,
@@ -112,24 +115,27 @@ _ACTIVATION = Rule(
 )
 
 
-def activated(activation: Callable, inputs: Any, walk: Walk, dtype: str) -> Signal:
+def activated(activation: Callable, inputs: Signals, walk: Walk, dtype: str) -> Signal:
     output = _ACTIVATION.apply(activation, inputs, walk, activation, dtype)
     if builtin_name(activation) not in _KNOWN:  # Not even its shape is known.
         no_gain(str(_no_bound_for(activation)), walk.purpose)
     return output
 
 
-def _rounding(layer: Any) -> float:
-    """In half precision, a layer rounds its own factors, perhaps upward."""
+def _rounding(layer: Subject) -> float:
+    """Returns how far a layer in half precision may round its own factors upward."""
     return 1 + machine_epsilon(layer.compute_dtype) if "16" in layer.compute_dtype else 1.0
 
 
 def _scaling(
-    arrays: Callable[[Any, Shape | None], tuple], as_links: Callable, **assumptions: Any
+    arrays: Callable[[Subject, Shape | None], tuple], as_links: Callable, **assumptions: Any
 ) -> Rule:
-    """A layer whose slopes are at most its first array. All its arrays broadcast with its input."""
+    """Returns the rule of a layer whose slopes are at most its first array.
 
-    def result(layer: Any, shape: Shape) -> Shape:
+    All its arrays broadcast with its input.
+    """
+
+    def result(layer: Subject, shape: Shape) -> Shape:
         shapes = [np.shape(array) for array in arrays(layer, shape)]
         axes = itertools.zip_longest(*map(reversed, shapes), fillvalue=1)
         spread = tuple(map(max, axes))[::-1]
@@ -138,7 +144,7 @@ def _scaling(
         spread = ((1,) * len(shape) + spread)[len(spread) :]
         return broadcast(shape, spread)
 
-    def gain(layer: Any, shape: Shape | None, norm: float, stored: str | None) -> float:
+    def gain(layer: Subject, shape: Shape | None, norm: float, stored: str | None) -> float:
         slopes, *others = rounded(arrays(layer, shape), stored)
         require_finite(slopes, *others)
         if shape is None and any(np.size(array) > 1 for array in (slopes, *others)):
@@ -146,11 +152,11 @@ def _scaling(
         repeats = 1 if shape is None else copies(shape, result(layer, shape))
         return float(np.abs(slopes).max()) * repeats ** (1 / norm)
 
-    def rounded_gain(layer: Any, shape: Shape | None, norm: float, stored: str | None) -> float:
+    def rounded_gain(layer: Subject, shape: Shape | None, norm: float, stored: str | None) -> float:
         in_float32 = isinstance(layer, layers.BatchNormalization)
         return gain(layer, shape, norm, stored) * (1 if in_float32 else _rounding(layer))
 
-    def links(layer: Any, shape: Shape | None, stored: str | None) -> list[Link] | None:
+    def links(layer: Subject, shape: Shape | None, stored: str | None) -> list[Link] | None:
         if shape is None or result(layer, shape) != shape or "16" in layer.compute_dtype:
             return None
         return as_links(layer, rounded(arrays(layer, shape)[0], stored))
@@ -161,26 +167,26 @@ def _scaling(
     )
 
 
-def affine(arrays: Callable[[Any, Shape | None], tuple], **assumptions: Any) -> Rule:
-    """A layer that multiplies by its first array, and adds its second. They make a `Scale`."""
+def affine(arrays: Callable[[Subject, Shape | None], tuple], **assumptions: Any) -> Rule:
+    """Returns the rule of a layer that multiplies by its first array, and adds its second."""
 
-    def role(layer: Any, shape: Shape | None) -> Role:
+    def role(layer: Subject, shape: Shape | None) -> Role:
         uniform = all(np.ptp(array) == 0 for array in arrays(layer, shape))
         return Role.MONOTONE if uniform else Role.POINTWISE
 
-    def as_links(layer: Any, factor: np.ndarray) -> list[Link] | None:
+    def as_links(layer: Subject, factor: np.ndarray) -> list[Link] | None:
         if np.ptp(factor) == 0:
             return [factor.ravel()[:1]]
         return [factor.ravel()] if factor.size == factor.shape[-1] else None
 
-    def operations(layer: Any, shape: Shape, stored: str | None) -> list[Operation]:
+    def operations(layer: Subject, shape: Shape, stored: str | None) -> list[Operation]:
         require_finite(*arrays(layer, shape))
         return [Scale(*arrays(layer, shape))]
 
     return _scaling(arrays, as_links, role=role, operations=operations, **assumptions)
 
 
-def _rescaling(layer: Any, shape: Shape | None) -> tuple:
+def _rescaling(layer: Subject, shape: Shape | None) -> tuple:
     scale, offset = (np.asarray(x, "float64") for x in (layer.scale, layer.offset))
     if scale.ndim and keras.config.image_data_format() == "channels_first":
         # There, Keras lines the scale up with the channels of an image.
@@ -188,7 +194,7 @@ def _rescaling(layer: Any, shape: Shape | None) -> tuple:
     return scale, offset
 
 
-def _normalization(layer: Any, shape: Shape | None) -> tuple:
+def _normalization(layer: Subject, shape: Shape | None) -> tuple:
     if not impl.has_values(layer.mean):
         raise NoBound(
             "Keras built it inside a trace, and lost its mean and variance. Call its `build` first"
@@ -199,7 +205,7 @@ def _normalization(layer: Any, shape: Shape | None) -> tuple:
     return (deviation, mean, 0 * mean) if layer.invert else (1 / deviation, -mean / deviation, mean)
 
 
-def _batch_normalization(layer: Any, shape: Shape | None) -> tuple:
+def _batch_normalization(layer: Subject, shape: Shape | None) -> tuple:
     require_finite(*to_float64(layer.weights))
     scale = to_float64(layer.gamma) if layer.scale else 1.0
     with np.errstate(all="ignore"):
@@ -212,34 +218,34 @@ def _batch_normalization(layer: Any, shape: Shape | None) -> tuple:
     return tuple(x.reshape(-1, *(1,) * (len(shape) - 1 - axis)) for x in (factor, offset, mean))
 
 
-def mapping(map_of: Callable[[Any], Map], **assumptions: Any) -> Rule:
-    """A layer that applies one of the formulas, whose parameters broadcast with its input."""
+def mapping(map_of: Callable[[Subject], Map], **assumptions: Any) -> Rule:
+    """Returns the rule of a layer that applies a formula, whose parameters broadcast."""
 
-    def slope(layer: Any) -> Slope:
+    def slope(layer: Subject) -> Slope:
         require_finite(*map_of(layer).parameters)
         if (found := slope_of(map_of(layer))) is None:
             raise NoBound("with these settings, its slope has no known bound")
         return found
 
-    def arrays(layer: Any, shape: Shape | None) -> tuple:
+    def arrays(layer: Subject, shape: Shape | None) -> tuple:
         return slope(layer).largest, *map_of(layer).parameters
 
-    def role(layer: Any, shape: Shape | None) -> Role:
+    def role(layer: Subject, shape: Shape | None) -> Role:
         name, is_uniform = map_of(layer).name, not any(map(np.ptp, map_of(layer).parameters))
         if slope(layer).rises and is_uniform and name != "soft_shrink":
             return Role.MONOTONE
         return Role.MIXES if name in ("sin", "cos") else Role.POINTWISE  # Their range is not read.
 
-    def as_links(layer: Any, largest: np.ndarray) -> list[Link] | None:
+    def as_links(layer: Subject, largest: np.ndarray) -> list[Link] | None:
         return [Slopes(slope(layer).largest)] if slope(layer).rises else None
 
-    def operations(layer: Any, shape: Shape, stored: str | None) -> list[Operation]:
+    def operations(layer: Subject, shape: Shape, stored: str | None) -> list[Operation]:
         return [map_of(layer)]
 
     return _scaling(arrays, as_links, role=role, operations=operations, **assumptions)
 
 
-def relu_map(settings: Any) -> Map:
+def relu_map(settings: Subject) -> Map:
     """Returns the formula of a `ReLU` or `LeakyReLU`, given as a layer or as an operation."""
     if getattr(settings, "threshold", 0) != 0:
         raise NoBound("a nonzero `threshold` makes it discontinuous")
@@ -249,16 +255,16 @@ def relu_map(settings: Any) -> Map:
 def softmax(is_log: bool) -> Rule:
     """Returns the rule of a softmax layer or operation that has an `axis`."""
 
-    def gain(layer: Any, shape: Shape | None, norm: float) -> float:
+    def gain(layer: Subject, shape: Shape | None, norm: float) -> float:
         if not is_log:
             return _ACTIVATION_GAINS["softmax"]
         sizes = shape and [shape[axis] for axis in axes_within_sample(layer.axis, shape)]
         return _log_softmax_gain(sizes, norm)
 
-    def role(layer: Any, shape: Shape | None) -> Role:
+    def role(layer: Subject, shape: Shape | None) -> Role:
         return _softmax_role(layer.axis, shape, Role.MIXES if is_log else Role.PROBABILITY)
 
-    def operations(layer: Any, shape: Shape) -> list[Operation]:
+    def operations(layer: Subject, shape: Shape) -> list[Operation]:
         axes = axes_within_sample(layer.axis, shape)
         return [Softmax(tuple(axis - len(shape) for axis in axes), is_log)]
 

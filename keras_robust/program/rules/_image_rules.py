@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import keras
 import numpy as np
 from keras import layers
+from keras.layers import Layer
 
 from keras_robust.backend import impl
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._linalg import dtype_name, to_float64
 from keras_robust.numerics._sizes import Size
-from keras_robust.program._signal import NoBound, Role, Signal, applying
+from keras_robust.program._builder import Builder
+from keras_robust.program._signal import NoBound, Signal, Signals, passed_on
 from keras_robust.program._walk import Walk
 from keras_robust.program.rules._measured import Form, has_sizes, measured
 from keras_robust.program.rules._rule import (
     FLOATS,
     UNKNOWN_SIZE,
+    Subject,
     axes_within_sample,
     coarsest,
     only_signal,
@@ -36,13 +38,16 @@ ADAPTIVE = tuple(f"Adaptive{kind}Pooling{n}D" for kind in ("Average", "Max") for
 RESIZINGS = ("CenterCrop", "Resizing")
 
 
-def covers(layer: Any, kind: type) -> bool:
+def covers(layer: Layer, kind: type) -> bool:
     interpolates = kind is layers.UpSampling2D and layer.interpolation != "nearest"
     return interpolates or kind.__name__ in (*AUGMENTATIONS, *ADAPTIVE, *RESIZINGS)
 
 
-def spatial_axes(settings: Any, count: int, source: Signal) -> list[int]:
-    """Keras reads a batch of too low a rank as one image, whose rows are then the samples."""
+def spatial_axes(settings: Subject, count: int, source: Signal) -> list[int]:
+    """Returns the axes of an image's positions, and refuses a batch of too low a rank.
+
+    Keras would read that as one image, whose rows are then the samples.
+    """
     if source.shape is None:
         raise NoBound("the shape of its input is unknown")
     is_first = (settings.data_format or keras.config.image_data_format()) == "channels_first"
@@ -71,7 +76,7 @@ def resized(
     if has_sizes(source.shape, axes) or load is None:
         return measured(run, source, axes, form, dtype, walk)
 
-    def lower(builder: Any, value: int) -> int:
+    def lower(builder: Builder, value: int) -> int:
         raise NoBound(UNKNOWN_SIZE)
 
     new = dict(zip(axes, sizes, strict=True))
@@ -81,7 +86,7 @@ def resized(
 
 
 def to_size(
-    settings: Any,
+    settings: Subject,
     run: Callable,
     source: Signal,
     sizes: Sequence[int],
@@ -100,11 +105,14 @@ def to_size(
     )
 
 
-def _dtype_if_unchanged(layer: Any, source: Signal, run: Callable) -> str | None:
-    """Keras's versions differ, so what the sources say is checked on one input."""
+def _dtype_if_unchanged(layer: Layer, source: Signal, run: Callable) -> str | None:
+    """Returns the output's dtype if the layer leaves a trial input unchanged, or else `None`.
+
+    Keras's versions differ, so what its sources say is checked.
+    """
     if source.shape is None:
         raise NoBound("the shape of its input is unknown")
-    free = 7 + getattr(layer, "height", 0) + getattr(layer, "width", 0)  # Unlike any crop.
+    free = 7 + getattr(layer, "height", 0) + getattr(layer, "width", 0)  # No crop has this size.
     shape = (2, *(size if isinstance(size, int) else free for size in source.shape))
     rng = np.random.default_rng(0)
     x = rng.integers(0, 100, shape)  # These, and their scalings, are exact in any dtype.
@@ -117,13 +125,12 @@ def _dtype_if_unchanged(layer: Any, source: Signal, run: Callable) -> str | None
     return dtype_name(y) if np.array_equal(to_float64(y), x) else None
 
 
-def apply(layer: Any, inputs: Any, walk: Walk, run: Callable) -> Signal:
+def apply(layer: Layer, inputs: Signals, walk: Walk, run: Callable) -> Signal:
     source, names = only_signal(inputs), {cls.__name__ for cls in type(layer).__mro__}
     dtype = coarsest(layer.compute_dtype, source.dtype)
     if names & {*AUGMENTATIONS}:
         if (own_dtype := _dtype_if_unchanged(layer, source, run)) is not None:
-            options: dict[str, Any] = {"role": Role.MOVES, "links": list, "lower": applying()}
-            return Signal(source.shape, own_dtype, walk.path, (source,), run, **options)
+            return passed_on(source, walk.path, run, dtype=own_dtype)
         if not isinstance(layer, layers.RandomCrop):
             raise NoBound("in this version of Keras, it changes its input even at inference")
     if isinstance(layer, layers.UpSampling2D):

@@ -11,6 +11,7 @@ from typing import Any
 import keras
 import numpy as np
 from keras import layers
+from keras.layers import Layer
 
 from keras_robust import _graph
 from keras_robust.backend import impl
@@ -22,22 +23,23 @@ from keras_robust.program._signal import Link, NoBound
 from keras_robust.program.operations._base import Operation
 from keras_robust.program.operations._elementwise import Scale
 from keras_robust.program.operations._moves import Pad, Slice
-from keras_robust.program.operations._products import Affine, Convolution, Einsum
+from keras_robust.program.operations._products import Affine, Convolution, Einsum, einsum_groups
 from keras_robust.program.rules._rule import MIXES, Rule, require_finite
 from keras_robust.program.rules._shape_rules import image, on_channels_last, spatial
 
 
-def _both_roundings(layer: Any, kernel: Any, stored: str | None) -> list[np.ndarray]:
+def _both_roundings(layer: Layer, kernel: keras.Variable, stored: str | None) -> list[np.ndarray]:
     """The kernel as its variable holds it, and then, if that differs, as the layer uses it."""
     require_finite(*to_float64(layer.weights))
     variable = keras.ops.convert_to_tensor(kernel, layer.variable_dtype)
-    is_rounded = layer.compute_dtype != layer.variable_dtype
-    kernels = to_float64([variable, *[keras.ops.cast(variable, layer.compute_dtype)] * is_rounded])
+    kernels = [to_float64(variable)]
+    if layer.compute_dtype != layer.variable_dtype:
+        kernels.append(to_float64(keras.ops.cast(variable, layer.compute_dtype)))
     require_finite(*(kernels := rounded(kernels, stored)))
     return kernels
 
 
-def _dequantized(layer: Any, basis: np.ndarray, stored: str | None) -> np.ndarray:
+def _dequantized(layer: Layer, basis: np.ndarray, stored: str | None) -> np.ndarray:
     """What a quantized layer does to each of these inputs, which shows the weights that it uses."""
     mode = layer.quantization_mode
     keeps_inputs = mode in ("int8", "int4") and getattr(layer, "inputs_quantizer", True) is None
@@ -53,27 +55,27 @@ def _dequantized(layer: Any, basis: np.ndarray, stored: str | None) -> np.ndarra
     return rounded(found, stored)
 
 
-def dense_kernels(layer: Any, stored: str | None) -> list[np.ndarray]:
+def dense_kernels(layer: Layer, stored: str | None) -> list[np.ndarray]:
     if layer.quantization_mode is None:
         return _both_roundings(layer, layer.kernel, stored)
     return [_dequantized(layer, np.eye(layer.input_spec.axes[-1]), stored)]
 
 
-def _bias(layer: Any, size: int) -> np.ndarray:
+def _bias(layer: Layer, size: int) -> np.ndarray:
     return np.zeros(size) if layer.bias is None else to_float64(layer.bias)
 
 
-def _dense_operations(layer: Any, shape: Shape, stored: str | None) -> list[Operation]:
+def _dense_operations(layer: Layer, shape: Shape, stored: str | None) -> list[Operation]:
     return [Affine((dense_kernels(layer, stored)[-1],), _bias(layer, layer.units))]
 
 
-def _dense_shape(layer: Any, shape: Shape) -> Shape:
+def _dense_shape(layer: Layer, shape: Shape) -> Shape:
     if not shape:
         raise NoBound(MIXES)
     return (*shape[:-1], layer.units)
 
 
-def _einsum_labels(layer: Any, shape: Shape | None) -> tuple[str, str, str]:
+def _einsum_labels(layer: Layer, shape: Shape | None) -> tuple[str, str, str]:
     """Returns the labels of the input, the kernel and the output, with any `...` written out."""
     if shape is None:
         raise NoBound("the shape of its input is unknown")
@@ -89,7 +91,7 @@ def _einsum_labels(layer: Any, shape: Shape | None) -> tuple[str, str, str]:
     return given, kernel, result
 
 
-def _einsum_sizes(layer: Any, shape: Shape | None) -> dict[str, Any]:
+def _einsum_sizes(layer: Layer, shape: Shape | None) -> dict[str, Any]:
     given, kernel, result = _einsum_labels(layer, shape)
     built = dict(zip(given[::-1], _graph.built_shape(layer)[::-1], strict=False))
     built |= dict(
@@ -103,17 +105,10 @@ def _einsum_sizes(layer: Any, shape: Shape | None) -> dict[str, Any]:
     return {label: built[label] for label in kernel} | sizes
 
 
-def _einsum_groups(given: str, kernel: str, result: str) -> tuple[str, str, str]:
-    """The kernel's labels that all three share, those that are summed over, and the new ones."""
-    shared = "".join(k for k in kernel if k in given and k in result)
-    summed, new = ("".join(k for k in kernel if k not in side) for side in (result, given))
-    return shared, summed, new
-
-
-def _einsum_matrices(layer: Any, shape: Shape | None, stored: str | None) -> list[np.ndarray]:
+def _einsum_matrices(layer: Layer, shape: Shape | None, stored: str | None) -> list[np.ndarray]:
     """The kernel as a stack of matrices: one for each value of the indices that all three share."""
     (given, kernel, result), sizes = _einsum_labels(layer, shape), _einsum_sizes(layer, shape)
-    shared, summed, new = _einsum_groups(given, kernel, result)
+    shared, summed, new = einsum_groups(given, kernel, result)
     stack = [math.prod(sizes[k] for k in labels) for labels in (shared, summed, new)]
     if layer.quantization_mode is None:
         kernels = _both_roundings(layer, layer.kernel, stored)
@@ -127,17 +122,17 @@ def _einsum_matrices(layer: Any, shape: Shape | None, stored: str | None) -> lis
     return [np.einsum(f"{result}->{shared}{given[0]}{new}", found).reshape(stack)]
 
 
-def _einsum_gain(layer: Any, shape: Shape | None, stored: str | None) -> float:
+def _einsum_gain(layer: Layer, shape: Shape | None, stored: str | None) -> float:
     return max(
         float(np.linalg.norm(K, 2, (1, 2)).max()) for K in _einsum_matrices(layer, shape, stored)
     )
 
 
-def _einsum_shape(layer: Any, shape: Shape) -> Shape:
+def _einsum_shape(layer: Layer, shape: Shape) -> Shape:
     return tuple(map(_einsum_sizes(layer, shape).__getitem__, _einsum_labels(layer, shape)[2][1:]))
 
 
-def _einsum_links(layer: Any, shape: Shape | None, stored: str | None) -> list[Link] | None:
+def _einsum_links(layer: Layer, shape: Shape | None, stored: str | None) -> list[Link] | None:
     given, kernel, result = _einsum_labels(layer, shape)
     is_dense = (
         given[:-1] == result[:-1] and len(kernel) == 2 and {*kernel} == {given[-1], result[-1]}
@@ -145,9 +140,9 @@ def _einsum_links(layer: Any, shape: Shape | None, stored: str | None) -> list[L
     return [_einsum_matrices(layer, shape, stored)[-1][0]] if is_dense else None
 
 
-def _einsum_operations(layer: Any, shape: Shape, stored: str | None) -> list[Operation]:
+def _einsum_operations(layer: Layer, shape: Shape, stored: str | None) -> list[Operation]:
     (given, kernel, result), sizes = _einsum_labels(layer, shape), _einsum_sizes(layer, shape)
-    kernel = "".join(_einsum_groups(given, kernel, result))
+    kernel = "".join(einsum_groups(given, kernel, result))
     weights = _einsum_matrices(layer, shape, stored)[-1].reshape([sizes[k] for k in kernel])
     given, result = given[1:], result[1:]
     # Leading axes that pass straight through are a batch, and may be time.
@@ -166,8 +161,11 @@ def _convolving(kernel: np.ndarray, bias: np.ndarray, *geometry: Any) -> Operati
     return Convolution(taps, tuple(strides), tuple(dilations), padding, kernel, bias)
 
 
-def _transposed(layer: Any, rims: Sequence[int], stored: str | None) -> list[Operation]:
-    """An ordinary convolution of the input with zeros put in. `rims` is as in `_convolution`."""
+def _transposed(layer: Layer, rims: Sequence[int], stored: str | None) -> list[Operation]:
+    """Writes a transposed convolution as an ordinary one, of the input with zeros put in.
+
+    Along each axis, the output is longer than size times stride by its entry of `rims`.
+    """
     kernel = _grouped(layer, stored)[-1]
     rank, widths, parts = kernel.ndim - 3, [], []
     for k, (stride, rim) in enumerate(zip(layer.strides, rims, strict=True)):
@@ -178,14 +176,13 @@ def _transposed(layer: Any, rims: Sequence[int], stored: str | None) -> list[Ope
         parts.append(slice(None, min(total - before, 0) or None))
     flipped = np.flip(kernel, tuple(range(rank))).swapaxes(-1, -2)
     geometry = (1,) * rank, layer.dilation_rate, "valid"
-    return [
-        Pad((*widths, (0, 0)), (*layer.strides, 1)),
-        *[Slice((*parts, slice(None)))] * any(part.stop for part in parts),
-        _convolving(flipped, _bias(layer, layer.filters), *geometry),
-    ]
+    operations: list[Operation] = [Pad((*widths, (0, 0)), (*layer.strides, 1))]
+    if any(part.stop for part in parts):
+        operations.append(Slice((*parts, slice(None))))
+    return [*operations, _convolving(flipped, _bias(layer, layer.filters), *geometry)]
 
 
-def _convolution_operations(layer: Any, kernels: Callable, stored: str | None) -> list[Operation]:
+def _convolution_operations(layer: Layer, kernels: Callable, stored: str | None) -> list[Operation]:
     geometry = layer.strides, layer.dilation_rate, layer.padding
     if kernels is _separable:  # As two steps, it takes fewer products.
         first, second = (
@@ -202,9 +199,9 @@ def _convolution_operations(layer: Any, kernels: Callable, stored: str | None) -
 def _convolution(
     rank: int, kernels: Callable[..., list[np.ndarray]], transposed: bool = False
 ) -> Rule:
-    """`kernels` gives arrays of shape (*taps, groups, inputs, outputs)."""
+    """Returns a convolution's rule. `kernels` gives arrays of (*taps, groups, inputs, outputs)."""
 
-    def measured(layer: Any) -> tuple[int, list[int]]:
+    def measured(layer: Layer) -> tuple[int, list[int]]:
         """The output's channels, and by how much a transpose's size exceeds size times stride.
 
         Both come from Keras's shape for a long input of known size.
@@ -214,7 +211,7 @@ def _convolution(
         sizes = zip(spatial(layer, found[1:]), layer.strides, strict=True)
         return found[_channel_axis(layer)], [n - 1000 * stride for n, stride in sizes]
 
-    def result(layer: Any, shape: Any) -> Shape:
+    def result(layer: Layer, shape: Any) -> Shape:
         (depth, rims), size = measured(layer), []
         for k, (n, stride) in enumerate(zip(spatial(layer, shape), layer.strides, strict=True)):
             reach = (layer.kernel_size[k] - 1) * layer.dilation_rate[k] + 1
@@ -226,25 +223,25 @@ def _convolution(
             )
         return image(layer, size, depth)
 
-    def operations(layer: Any, shape: Shape, stored: str | None) -> list[Operation]:
+    def operations(layer: Layer, shape: Shape, stored: str | None) -> list[Operation]:
         if layer.quantization_mode is not None:
             raise NoBound("it is quantized")
         if transposed:
             return on_channels_last(layer, shape, *_transposed(layer, measured(layer)[1], stored))
         return on_channels_last(layer, shape, *_convolution_operations(layer, kernels, stored))
 
-    def geometry(layer: Any, shape: Any) -> tuple:
+    def geometry(layer: Layer, shape: Any) -> tuple:
         # A transposed convolution is the adjoint of one whose outputs are its inputs.
         sizes = spatial(layer, shape if transposed else result(layer, shape))
         known = tuple(size if isinstance(size, int) else None for size in sizes)
         return tuple(layer.strides), tuple(layer.dilation_rate), known
 
-    def gain(layer: Any, shape: Any, stored: str | None) -> float:
+    def gain(layer: Layer, shape: Any, stored: str | None) -> float:
         if layer.quantization_mode is not None:
             raise NoBound("it is quantized")
         return max(convolution_norm(K, *geometry(layer, shape)) for K in kernels(layer, stored))
 
-    def links(layer: Any, shape: Any, stored: str | None) -> list[Link] | None:
+    def links(layer: Layer, shape: Any, stored: str | None) -> list[Link] | None:
         kernel = kernels(layer, stored)[-1]
         if transposed or kernel.shape[-3] > 1 or layer.data_format != "channels_last":
             return None
@@ -261,22 +258,22 @@ def _convolution(
     )
 
 
-def _channel_axis(layer: Any) -> int:
+def _channel_axis(layer: Layer) -> int:
     return 1 if layer.data_format == "channels_first" else -1
 
 
-def _grouped(layer: Any, stored: str | None) -> list[np.ndarray]:
+def _grouped(layer: Layer, stored: str | None) -> list[np.ndarray]:
     groups = getattr(layer, "groups", 1)
     return [
         np.stack(np.split(K, groups, -1), -3) for K in _both_roundings(layer, layer.kernel, stored)
     ]
 
 
-def _depthwise(layer: Any, stored: str | None) -> list[np.ndarray]:
+def _depthwise(layer: Layer, stored: str | None) -> list[np.ndarray]:
     return [K[..., None, :] for K in _both_roundings(layer, layer.kernel, stored)]
 
 
-def _separable(layer: Any, stored: str | None) -> list[np.ndarray]:
+def _separable(layer: Layer, stored: str | None) -> list[np.ndarray]:
     both = (
         _both_roundings(layer, K, stored) for K in (layer.depthwise_kernel, layer.pointwise_kernel)
     )

@@ -23,7 +23,7 @@ from keras_robust.program.operations._moves import Gather, Pad, Reshape, along, 
 from keras_robust.program.operations._products import Affine, Largest
 from keras_robust.program.rules._rule import FLOATS, HALVES, MIXES, UNKNOWN_SIZE, require_finite
 
-_MOST_ENTRIES = 2**25  # Of a matrix.
+_MOST_ENTRIES = 2**25  # A matrix may have this many entries.
 _MOST_INDICES = 2**24  # Float32 counts exactly up to here.
 _BATCH_ENTRIES = 2**22
 _LOUD = 16  # Probes are so many bits above any offset, which would round their responses.
@@ -35,7 +35,7 @@ class Form(enum.Enum):
     AFFINE = enum.auto()
     PRODUCT = enum.auto()  # Each output is a plain sum of products, as in `matmul`.
     BY_AXIS = enum.auto()  # It is one matrix along each axis in turn, as resizing is.
-    LARGEST = enum.auto()  # Not affine: along each axis in turn, the largest in each window.
+    LARGEST = enum.auto()  # It is not affine, but takes the largest in each window, axis by axis.
 
 
 class _Part(NamedTuple):
@@ -43,11 +43,11 @@ class _Part(NamedTuple):
 
     operations: list[Operation]
     gain: Callable[[float], float]
-    is_convex: bool  # Whether each output lies among the inputs.
+    is_convex: bool  # If so, each output lies among the inputs.
 
 
-class _Subject:
-    """The operation, on arrays of shape (probes, *sizes of its axes)."""
+class _Probed:
+    """Runs the operation on arrays of shape (probes, *sizes of its axes)."""
 
     def __init__(self, run: Callable, source: Signal, axes: Sequence[int]) -> None:
         shape: Any = source.shape
@@ -84,7 +84,7 @@ class _Subject:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return self._call(x.reshape(len(x), *self._least)).reshape(len(x), *self.result_sizes)
 
-    def responses(self, count: int, probe: Callable, keep: Any = ()) -> np.ndarray:
+    def responses(self, count: int, probe: Callable, keep: Sequence = ()) -> np.ndarray:
         """Runs a probe made from each row of the identity. `keep` picks from each response."""
         step = max(_BATCH_ENTRIES // max(math.prod(self.sizes), self.offset.size), 1)
         offset, found = self.offset.reshape(self.result_sizes), []
@@ -98,11 +98,11 @@ class _Subject:
 
 
 def _picking(indices: np.ndarray, size: int) -> _Part:
-    """An index of `size` stands for zero."""
+    """Returns the map that copies these elements. An index of `size` stands for zero."""
     most = np.bincount(indices, minlength=size)[:size].max()
     has_zeros = bool((indices == size).any())
-    operations: list[Operation] = [*[Pad(((0, 1),))] * has_zeros, Gather(indices)]
-    return _Part(operations, lambda norm: float(most) ** (1 / norm), not has_zeros)
+    operations = [Pad(((0, 1),)), Gather(indices)] if has_zeros else [Gather(indices)]
+    return _Part([*operations], lambda norm: float(most) ** (1 / norm), not has_zeros)
 
 
 def _multiplying(kernel: np.ndarray, dtype: str, form: Form, stored: str | None) -> _Part:
@@ -122,7 +122,7 @@ def _multiplying(kernel: np.ndarray, dtype: str, form: Form, stored: str | None)
 
 
 def _largest_in(windows: np.ndarray) -> _Part:
-    """Short windows repeat their last element."""
+    """Returns the map to the largest in each window. Short windows repeat their last element."""
     members = [np.flatnonzero(column) for column in windows.T]
     width = max(map(len, members))
     indices = np.concatenate([np.pad(own, (0, width - len(own)), "edge") for own in members])
@@ -130,58 +130,66 @@ def _largest_in(windows: np.ndarray) -> _Part:
     return _Part(operations, lambda norm: float(windows.sum(1).max()) ** (1 / norm), True)
 
 
-def _copied_indices(subject: _Subject) -> np.ndarray | None:
-    """If each output is a constant or a copy of one input, two probes find the whole map."""
-    size, offset = math.prod(subject.sizes), subject.offset.ravel()
+def _copied_indices(probed: _Probed) -> np.ndarray | None:
+    """Returns the input that each output copies, if each is a copy or a constant.
+
+    Two probes then find the whole map.
+    """
+    size, offset = math.prod(probed.sizes), probed.offset.ravel()
     if size > _MOST_INDICES:
         return None
     # Of an index and its negative, at most one can equal a constant.
     probes = np.array(
-        [np.arange(1, size + 1), -np.arange(1, size + 1), subject.trial.ravel()[:size]]
+        [np.arange(1, size + 1), -np.arange(1, size + 1), probed.trial.ravel()[:size]]
     )
-    up, down, noise = subject(probes).reshape(3, -1)
+    up, down, noise = probed(probes).reshape(3, -1)
     indices = np.where(up == down, size, np.clip(up - 1, 0, size - 1)).astype(int)
     expected = np.where(indices < size, np.pad(probes, ((0, 0), (0, 1)))[:, indices], offset)
     return indices if np.array_equal(expected, [up, down, noise]) else None
 
 
 def _at_once(
-    subject: _Subject, dtype: str, form: Form, stored: str | None
+    probed: _Probed, dtype: str, form: Form, stored: str | None
 ) -> tuple[list[Operation], list[_Part]]:
-    size = math.prod(subject.sizes)
-    if form is Form.AFFINE and (indices := _copied_indices(subject)) is not None:
+    size = math.prod(probed.sizes)
+    if form is Form.AFFINE and (indices := _copied_indices(probed)) is not None:
         part = _picking(indices, size)
-    elif size * subject.offset.size > _MOST_ENTRIES:
-        raise NoBound(f"its matrix, of {size} by {subject.offset.size}, is too large to measure")
+    elif size * probed.offset.size > _MOST_ENTRIES:
+        raise NoBound(f"its matrix, of {size} by {probed.offset.size}, is too large to measure")
     else:
-        part = _multiplying(subject.responses(size, lambda rows: rows), dtype, form, stored)
-    operations = transposing([*subject.others, *subject.axes])
-    operations += [Reshape(len(subject.axes), (size,))] * (len(subject.axes) != 1)
+        part = _multiplying(probed.responses(size, lambda rows: rows), dtype, form, stored)
+    operations = transposing([*probed.others, *probed.axes])
+    if len(probed.axes) != 1:
+        operations.append(Reshape(len(probed.axes), (size,)))
     operations += part.operations
-    operations += [Reshape(1, subject.result_sizes)] * (len(subject.results) != 1)
-    return operations + transposing(np.argsort(subject.landings + subject.results).tolist()), [part]
+    if len(probed.results) != 1:
+        operations.append(Reshape(1, probed.result_sizes))
+    return operations + transposing(np.argsort(probed.landings + probed.results).tolist()), [part]
 
 
 def _by_axis(
-    subject: _Subject, dtype: str, form: Form, stored: str | None
+    probed: _Probed, dtype: str, form: Form, stored: str | None
 ) -> tuple[list[Operation], list[_Part]]:
-    """Each axis is probed with ones along the others, and read where their response is largest."""
-    sizes, parts, operations = subject.sizes, [], []
-    level = subject.responses(1, lambda rows: np.ones(sizes)[None]).reshape(subject.result_sizes)
+    """Measures a matrix for each axis in turn.
+
+    Each is probed with ones along the others, and read where their response is largest.
+    """
+    sizes, parts, operations = probed.sizes, [], []
+    level = probed.responses(1, lambda rows: np.ones(sizes)[None]).reshape(probed.result_sizes)
     pivot: list[Any] = [*np.unravel_index(abs(level).argmax(), level.shape)]
-    for k, (axis, size) in enumerate(zip(subject.axes, sizes, strict=True)):
+    for k, (axis, size) in enumerate(zip(probed.axes, sizes, strict=True)):
 
         def spread(rows: np.ndarray, k: int = k) -> np.ndarray:
             shape = (-1, *(n if j == k else 1 for j, n in enumerate(sizes)))
             return rows.reshape(shape) * np.ones(sizes)
 
-        kernel = subject.responses(size, spread, [*pivot[:k], slice(None), *pivot[k + 1 :]])
+        kernel = probed.responses(size, spread, [*pivot[:k], slice(None), *pivot[k + 1 :]])
         kernel /= (level[tuple(pivot)] or 1) if k else 1
         if form is Form.LARGEST:
             parts.append(_largest_in(kernel != 0))
         else:
             parts.append(_multiplying(kernel, dtype, form, stored))
-        operations += along(axis, subject.offset.ndim, *parts[-1].operations)
+        operations += along(axis, probed.offset.ndim, *parts[-1].operations)
     return operations, parts
 
 
@@ -198,21 +206,21 @@ def measured(
         raise NoBound(UNKNOWN_SIZE)
     if any(shape[axis] == 0 for axis in axes):
         raise NoBound("its input is empty")
-    subject = _Subject(run, source, sorted({*axes}))
-    if not subject.offset.size:
+    probed = _Probed(run, source, sorted({*axes}))
+    if not probed.offset.size:
         raise NoBound("its output is empty")
     measure = _by_axis if form in (Form.BY_AXIS, Form.LARGEST) else _at_once
-    operations, parts = measure(subject, dtype, form, walk.purpose.dtype)
-    if subject.offset.any():
-        operations.append(Scale(np.ones(()), subject.offset))
-    _require_reproduced(subject, operations, dtype)
-    sizes = dict(zip(subject.landings, (shape[k] for k in subject.others), strict=True))
-    is_convex = all(part.is_convex for part in parts) and not subject.offset.any()
+    operations, parts = measure(probed, dtype, form, walk.purpose.dtype)
+    if probed.offset.any():
+        operations.append(Scale(np.ones(()), probed.offset))
+    _require_reproduced(probed, operations, dtype)
+    sizes = dict(zip(probed.landings, (shape[k] for k in probed.others), strict=True))
+    is_convex = all(part.is_convex for part in parts) and not probed.offset.any()
     links: list[Link] | None = None
     if len(operations) == 1 and isinstance(operations[0], Affine) and dtype not in HALVES:
         links = [rounded(operations[0].kernels[0], walk.purpose.dtype)]
     return Signal(
-        tuple(sizes.get(k, size) for k, size in enumerate(subject.offset.shape)),
+        tuple(sizes.get(k, size) for k, size in enumerate(probed.offset.shape)),
         dtype,
         walk.path,
         (source,),
@@ -224,8 +232,8 @@ def measured(
     )
 
 
-def _require_reproduced(subject: _Subject, operations: Sequence[Operation], dtype: str) -> None:
-    found, answer = subject.trial, subject.answer
+def _require_reproduced(probed: _Probed, operations: Sequence[Operation], dtype: str) -> None:
+    found, answer = probed.trial, probed.answer
     for operation in operations:
         found = operation(found)
     slack = 8 * machine_epsilon(dtype) if dtype in HALVES else 1e-4

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 from keras import layers
+from keras.layers import Layer
 
 from keras_robust import _graph
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._sizes import Shape
-from keras_robust.program._signal import NoBound, Role, Signal, no_gain
+from keras_robust.program._builder import Builder
+from keras_robust.program._signal import NoBound, Role, Signal, Signals, no_gain
 from keras_robust.program._walk import Purpose, Walk
 from keras_robust.program.operations._base import Operation
 from keras_robust.program.operations._elementwise import Extreme, Product, Sum
@@ -21,12 +23,14 @@ _EXTREMES = (layers.Maximum, layers.Minimum)
 KINDS = (layers.Add, layers.Subtract, layers.Average, layers.Concatenate, *_EXTREMES)
 
 
-def _in_rank(builder: Any, sources: Sequence[Signal], values: Sequence[int], rank: int) -> list:
-    """A source of lower rank gets new axes in front."""
+def _in_rank(builder: Builder, sources: Sequence[Signal], values: Sequence[int], rank: int) -> list:
+    """Gives each source of a lower rank new axes in front."""
     aligned = []
     for source, value in zip(sources, values, strict=True):
         own = len(source.shape or ())
-        aligned.append(builder.chain(value, [Reshape(0, (1,) * (rank - own), own)] * (own < rank)))
+        if own < rank:
+            value = builder.apply(Reshape(0, (1,) * (rank - own), own), value)
+        aligned.append(value)
     return aligned
 
 
@@ -75,7 +79,7 @@ def extreme(
     def gains(norm: float) -> list[float]:
         return [copies(shape, result) ** (1 / norm) for shape in shapes]
 
-    def lower(builder: Any, *values: int) -> int:
+    def lower(builder: Builder, *values: int) -> int:
         aligned = _in_rank(builder, sources, values, len(result))
         return functools.reduce(functools.partial(builder.apply, Extreme(is_larger)), aligned)
 
@@ -100,7 +104,7 @@ def joined(sources: Sequence[Signal], shapes: Sequence[Shape], axis: int, **step
     )
 
 
-def _aligned(layer: Any, kind: type, sources: Sequence[Signal]) -> list[Shape]:
+def _aligned(layer: Layer, kind: type, sources: Sequence[Signal]) -> list[Shape]:
     shapes = [source.shape for source in sources if source.shape is not None]
     if len(shapes) < len(sources):
         raise NoBound("the shape of one of its inputs is unknown, so it may be broadcast")
@@ -113,7 +117,7 @@ def _aligned(layer: Any, kind: type, sources: Sequence[Signal]) -> list[Shape]:
     return [(1,) * (rank - len(shape)) + shape for shape in shapes]
 
 
-def merge(layer: Any, kind: type, inputs: Any, walk: Walk, run: Callable) -> Signal:
+def merge(layer: Layer, kind: type, inputs: Signals, walk: Walk, run: Callable) -> Signal:
     if not layer.built:
         raise NoBound("it is not built yet")
     if not isinstance(inputs, list | tuple) or not all(isinstance(x, Signal) for x in inputs):

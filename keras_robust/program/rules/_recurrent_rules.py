@@ -8,8 +8,10 @@ from typing import Any
 
 import keras
 from keras import ops
+from keras.layers import Layer
 
 from keras_robust import _graph
+from keras_robust.backend import Tensor
 from keras_robust.layers._interface import write_step_of
 from keras_robust.layers.recurrent._delay import Delay
 from keras_robust.numerics._sizes import Size
@@ -19,10 +21,12 @@ from keras_robust.program._signal import (
     NoBound,
     Role,
     Signal,
+    Signals,
     Taps,
     applying,
     in_order,
     no_gain,
+    passed_on,
     refusals_name,
 )
 from keras_robust.program._stepping import LAST_STEP
@@ -44,34 +48,31 @@ def scan(write: Callable[[Builder, int], int], features: Size, path: str, purpos
     return Scan(step.finish([write(step, step.input([features]))]))
 
 
-def at_each_step(trace: Callable, layer: Any, source: Signal, walk: Walk) -> Signal:
-    """Inside, each step counts as a sample. Summing their bounds gives the sequence's."""
+def at_each_step(trace: Callable, layer: Layer, source: Signal, walk: Walk) -> Signal:
+    """Walks a `TimeDistributed`. Inside, each step counts as a sample, and has the same bound."""
     if source.shape == ():
         raise NoBound(MIXES)
     if reason := _graph.changed_by_wrapper(layer):
         raise NoBound(reason)
     steps, rest = (source.shape[0], source.shape[1:]) if source.shape else (None, None)
     role = Role.MOVES if steps == 1 else Role.SELECTS
-    # Operations act on the last axes, so to them the steps are a batch already.
-    options: dict[str, Any] = {"role": role, "links": list, "lower": applying()}
 
-    def fold(x: Any) -> Any:
+    def fold(x: Tensor) -> Tensor:
         return ops.reshape(x, (-1, *x.shape[2:]))
 
-    def unfold(y: Any) -> Any:
+    def unfold(y: Tensor) -> Tensor:
         return ops.reshape(y, (-1, steps, *y.shape[1:]))
 
-    inner = trace(
-        layer.layer, Signal(rest, source.dtype, walk.path, (source,), fold, **options), walk
-    )
+    # Operations act on the last axes, so to them the steps are a batch already.
+    inner = trace(layer.layer, passed_on(source, walk.path, fold, shape=rest, role=role), walk)
     if not isinstance(inner, Signal):
         raise NoBound("its rule covers one tensor, and it is given a list or dict")
     shape = None if steps is None or inner.shape is None else (steps, *inner.shape)
-    return Signal(shape, inner.dtype, walk.path, (inner,), unfold, **options)
+    return passed_on(inner, walk.path, unfold, shape=shape, role=role)
 
 
-def as_one_step(trace: Callable, cells: Sequence[Any], source: Signal, walk: Walk) -> Signal:
-    """Cells in series. A cell's bound is between whole sequences that start from one state."""
+def as_one_step(trace: Callable, cells: Sequence[Layer], source: Signal, walk: Walk) -> Signal:
+    """Walks cells in series. A cell's bound is between whole sequences from one first state."""
     end = start = Signal(source.shape, source.dtype)
     for cell in cells:
         output = keras.tree.flatten(trace(cell, end, walk))[0]
@@ -95,7 +96,7 @@ def as_one_step(trace: Callable, cells: Sequence[Any], source: Signal, walk: Wal
 
 
 def over_whole_sequences(
-    trace: Callable, cell: Any, source: Signal, walk: Walk, dtype: str
+    trace: Callable, cell: Layer, source: Signal, walk: Walk, dtype: str
 ) -> Signal:
     assert source.shape is not None
     length, features = source.shape
@@ -110,7 +111,8 @@ def over_whole_sequences(
     )
 
 
-def over_time(trace: Callable, layer: Any, source: Signal, walk: Walk, run: Callable) -> Any:
+def over_time(trace: Callable, layer: Layer, source: Signal, walk: Walk, run: Callable) -> Signals:
+    """Walks a recurrent layer."""
     gains = None
     if layer.return_state:
         gains = no_gain("it returns its state, which the guarantee does not bound", walk.purpose)
@@ -139,7 +141,8 @@ def over_time(trace: Callable, layer: Any, source: Signal, walk: Walk, run: Call
     return [output, *(dataclasses.replace(output, shape=(n,), lower=refuse) for n in sizes)]
 
 
-def both_ways(trace: Callable, layer: Any, source: Signal, walk: Walk) -> Any:
+def both_ways(trace: Callable, layer: Layer, source: Signal, walk: Walk) -> Signals:
+    """Walks a `Bidirectional`."""
     both = [trace(one, source, walk) for one in (layer.forward_layer, layer.backward_layer)]
     mode, dtype = layer.merge_mode, layer.compute_dtype
     if layer.return_state:

@@ -65,7 +65,7 @@ _OPERATIONS = {
 
 
 def _key(name: str) -> str:
-    """An operation's class is its function's name, in other letters."""
+    """Spells a name so that an operation's class and its function agree."""
     return name.replace("_", "").lower()
 
 

@@ -1,21 +1,35 @@
 """What a rule for a layer with one input assumes, and the one place where that is checked."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import keras
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._linalg import machine_epsilon
 from keras_robust.numerics._sizes import Shape
-from keras_robust.program._signal import Dynamics, Link, NoBound, Role, Signal, Taps, applying
+from keras_robust.program._builder import Builder
+from keras_robust.program._signal import (
+    Dynamics,
+    Link,
+    NoBound,
+    Role,
+    Signal,
+    Signals,
+    Taps,
+    passed_on,
+)
 from keras_robust.program._walk import Purpose, Walk
 from keras_robust.program.operations._base import Operation
 from keras_robust.program.operations._moves import Rounded
 
+# A rule is about a layer, or else about an activation function or an operation of `keras.ops`.
+Subject: TypeAlias = Any
 HALVES = ("float16", "bfloat16")
 FLOATS = (*HALVES, "float32", "float64")
 MIXES = "it works along the batch axis, so samples affect one another"
@@ -40,21 +54,20 @@ def rounding_to(dtype: str, purpose: Purpose) -> list[Operation]:
 
 
 def cast(source: Signal, dtype: str, walk: Walk, is_traced: bool = False) -> Signal:
-    def run(x: Any) -> Any:
-        return keras.ops.cast(x, dtype)
+    run, operations = (
+        functools.partial(keras.ops.cast, dtype=dtype),
+        rounding_to(dtype, walk.purpose),
+    )
+    return passed_on(source, walk.path, run, operations, dtype=dtype, is_traced=is_traced)
 
-    lower = applying(*rounding_to(dtype, walk.purpose))
-    options: dict[str, Any] = {"links": list, "lower": lower, "is_traced": is_traced}
-    return Signal(source.shape, dtype, walk.path, (source,), run, role=Role.MOVES, **options)
 
-
-def require_finite(*arrays: Any) -> None:
+def require_finite(*arrays: ArrayLike) -> None:
     if not all(np.isfinite(array).all() for array in arrays):
         raise NoBound("its weights or settings are not finite")
 
 
-def axes_within_sample(axis: Any, shape: Shape | None) -> list[int]:
-    """Keras's axes as indices into a sample's shape. Refuses any that could be the batch axis."""
+def axes_within_sample(axis: int | Sequence[int] | None, shape: Shape | None) -> list[int]:
+    """Converts Keras's axes to indices into a sample's shape. It refuses the batch axis."""
     axes = [0] if axis is None else [int(a) for a in np.atleast_1d(axis)]
     rank = 1 if shape is None else len(shape)
     if any(a == 0 or a < -rank for a in axes):
@@ -70,8 +83,8 @@ def broadcast(*shapes: Shape) -> Shape:
     return tuple(_sizes.broadcast(*sizes) for sizes in zip(*shapes, strict=True))
 
 
-def _require_built_sizes(layer: Any, shape: Shape) -> None:
-    """Keras checks these only against its static shapes, which miss some broadcasts."""
+def _require_built_sizes(layer: Subject, shape: Shape) -> None:
+    """Refuses sizes that the layer was not built for. Keras's own check misses some broadcasts."""
     batch_shape = (None, *shape)
     for axis, built in getattr(getattr(layer, "input_spec", None), "axes", {}).items():
         size = batch_shape[axis] if -len(batch_shape) <= axis < len(batch_shape) else None
@@ -84,7 +97,7 @@ def copies(shape: Shape, result: Shape) -> float:
     return math.prod(_sizes.most_copies(*pair) for pair in zip(shape, result, strict=True))
 
 
-def only_signal(inputs: Any, rank: int | None = None) -> Signal:
+def only_signal(inputs: Signals, rank: int | None = None) -> Signal:
     """The layer's one input. If its shape is unknown, it gets free sizes, for a given rank."""
     if not isinstance(inputs, Signal):
         raise NoBound("its rule covers one tensor, and it is given a list or dict")
@@ -119,19 +132,21 @@ class Rule:
     """
 
     gain: Callable[..., float] = lambda layer, shape, norm=2: 1.0
-    shape: Callable[[Any, Shape], Shape] = lambda layer, shape: shape
+    shape: Callable[[Subject, Shape], Shape] = lambda layer, shape: shape
     rank: int | None = None
     integers: Literal["refuses", "moves", "converts"] = "refuses"
-    role: Role | Callable[[Any, Shape | None], Role] = Role.MIXES
+    role: Role | Callable[[Subject, Shape | None], Role] = Role.MIXES
     any_norm: bool = False
     needs_weights: bool = False
     rounds_weights: bool = False
     takes_structures: bool = False
     links: Callable[..., list[Link] | None] = lambda layer, shape: None
-    in_time: Callable[[Any], Dynamics | Taps | None] = lambda layer: None
+    in_time: Callable[[Subject], Dynamics | Taps | None] = lambda layer: None
     operations: Callable[..., Sequence[Operation]] | None = None
 
-    def apply(self, layer: Any, inputs: Any, walk: Walk, run: Callable, dtype: str) -> Any:
+    def apply(
+        self, layer: Subject, inputs: Signals, walk: Walk, run: Callable, dtype: str
+    ) -> Signals:
         """The output of a layer that computes `run`, in `dtype`."""
         if self.takes_structures and not isinstance(inputs, Signal):
             return keras.tree.map_structure(
@@ -154,7 +169,7 @@ class Rule:
                 raise NoBound(f"its rule is for the ℓ2 norm alone. Received: norm={norm}")
             return [self.gain(layer, shape, **stored)]
 
-        def lower(builder: Any, value: int) -> int:
+        def lower(builder: Builder, value: int) -> int:
             if self.operations is None or shape is None:
                 raise NoBound("its computation is not one that is covered")
             return builder.chain(value, self.operations(layer, shape, **stored))

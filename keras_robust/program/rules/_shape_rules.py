@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 from keras import layers
+from keras.layers import Layer
+from numpy.typing import ArrayLike
 
 from keras_robust.backend import impl
 from keras_robust.numerics import _sizes
@@ -19,80 +21,82 @@ from keras_robust.program.operations._products import AveragePool, Largest, MaxP
 from keras_robust.program.rules._rule import Rule
 
 
-def _channels_first(layer: Any) -> bool:
+def _channels_first(layer: Layer) -> bool:
     return getattr(layer, "data_format", None) == "channels_first"
 
 
-def spatial(layer: Any, shape: Any) -> Shape:
+def spatial(layer: Layer, shape: Any) -> Shape:
     return shape[1:] if _channels_first(layer) else shape[:-1]
 
 
-def channels(layer: Any, shape: Any) -> Size:
+def channels(layer: Layer, shape: Any) -> Size:
     return shape[0 if _channels_first(layer) else -1]
 
 
-def image(layer: Any, size: Sequence[Any], depth: Any) -> tuple:
+def image(layer: Layer, size: Sequence[Any], depth: Any) -> tuple:
     return (depth, *size) if _channels_first(layer) else (*size, depth)
 
 
-def on_channels_last(layer: Any, shape: Shape, *operations: Operation) -> list[Operation]:
-    """Operations on an image whose channels come last, for the layer's own order of axes."""
+def on_channels_last(layer: Layer, shape: Shape, *operations: Operation) -> list[Operation]:
+    """Adapts operations on an image whose channels come last to the layer's own order of axes."""
     if not _channels_first(layer):
         return [*operations]
     return [moves.channels_last(len(shape)), *operations, moves.channels_first(len(shape))]
 
 
-def _ends(amounts: Any) -> list[tuple[int, int]]:
+def _ends(amounts: ArrayLike) -> list[tuple[int, int]]:
     return [(before, after) for before, after in np.reshape(amounts, (-1, 2)).tolist()]
 
 
-def _padding(layer: Any, shape: Shape) -> list[Operation]:
+def _padding(layer: Layer, shape: Shape) -> list[Operation]:
     return [moves.Pad(image(layer, _ends(layer.padding), (0, 0)))]
 
 
-def _cropping(layer: Any, shape: Shape) -> list[Operation]:
+def _cropping(layer: Layer, shape: Shape) -> list[Operation]:
     parts = [slice(before, -after or None) for before, after in _ends(layer.cropping)]
     return [moves.Slice(image(layer, parts, slice(None)))]
 
 
-def _repeating(layer: Any, shape: Shape) -> list[Operation]:
+def _repeating(layer: Layer, shape: Shape) -> list[Operation]:
     return [moves.Repeat(image(layer, np.ravel(layer.size).tolist(), 1))]
 
 
-def _flattening(layer: Any, shape: Shape) -> list[Operation]:
-    before = [moves.channels_last(len(shape))] * (_channels_first(layer) and len(shape) > 1)
-    return [*before, moves.Reshape(len(shape), (-1,))]
+def _flattening(layer: Layer, shape: Shape) -> list[Operation]:
+    flatten = moves.Reshape(len(shape), (-1,))
+    if _channels_first(layer) and len(shape) > 1:
+        return [moves.channels_last(len(shape)), flatten]
+    return [flatten]
 
 
-def _global_pooling(kind: type) -> Callable[[Any, Shape], list[Operation]]:
-    def operations(layer: Any, shape: Shape) -> list[Operation]:
+def _global_pooling(kind: type) -> Callable[[Layer, Shape], list[Operation]]:
+    def operations(layer: Layer, shape: Shape) -> list[Operation]:
         axes = spatial(layer, tuple(range(-len(shape), 0)))
-        return [kind(axes), *[moves.Reshape(len(shape), (-1,))] * (not layer.keepdims)]
+        return [kind(axes)] if layer.keepdims else [kind(axes), moves.Reshape(len(shape), (-1,))]
 
     return operations
 
 
-def _resized(resize: Callable[[Any, int, Size], Size]) -> Callable[[Any, Shape], Shape]:
+def _resized(resize: Callable[[Layer, int, Size], Size]) -> Callable[[Layer, Shape], Shape]:
     """A rule's shape, from a function of the layer, a spatial axis and its size."""
 
-    def shape_of(layer: Any, shape: Shape) -> Shape:
+    def shape_of(layer: Layer, shape: Shape) -> Shape:
         size = [resize(layer, axis, n) for axis, n in enumerate(spatial(layer, shape))]
         return image(layer, size, channels(layer, shape))
 
     return shape_of
 
 
-def _both_ends(amounts: Any, axis: int) -> int:
+def _both_ends(amounts: ArrayLike, axis: int) -> int:
     return sum(_ends(amounts)[axis])
 
 
-def _reshaped(layer: Any, shape: Shape) -> Shape:
+def _reshaped(layer: Layer, shape: Shape) -> Shape:
     given = math.prod(size for size in layer.target_shape if size != -1)
     rest = _sizes.quotient(_sizes.product(*shape), max(given, 1))
     return tuple(rest if size == -1 else int(size) for size in layer.target_shape)
 
 
-def _permuted(layer: Any, shape: Shape) -> Shape:
+def _permuted(layer: Layer, shape: Shape) -> Shape:
     if len(layer.dims) != len(shape):
         raise NoBound(f"its rule covers inputs of rank {len(layer.dims) + 1}")
     return tuple(shape[axis - 1] for axis in layer.dims)
@@ -125,33 +129,33 @@ def _pooling_load(size: Size, window: int, stride: int, same: bool, average: boo
     return float(np.maximum(load, load_with_edges).max(initial=0))
 
 
-def _has_known_channels_last(layer: Any, shape: Shape | None) -> bool:
+def _has_known_channels_last(layer: Layer, shape: Shape | None) -> bool:
     return bool(shape and isinstance(shape[-1], int)) and not _channels_first(layer)
 
 
 def _linear_over_positions(gain: Callable[[Any, Any], float]) -> Callable:
-    def links(layer: Any, shape: Any) -> list[Link] | None:
+    def links(layer: Layer, shape: Any) -> list[Link] | None:
         is_link = _has_known_channels_last(layer, shape)
         return [Pooled(gain(layer, shape), shape[-1])] if is_link else None
 
     return links
 
 
-def _flatten_links(layer: Any, shape: Any) -> list[Link] | None:
+def _flatten_links(layer: Layer, shape: Any) -> list[Link] | None:
     return [Flattened(shape[-1])] if _has_known_channels_last(layer, shape) else None
 
 
 def _pooling(average: bool) -> dict[str, Any]:
-    def gain(layer: Any, shape: Shape | None) -> float:
+    def gain(layer: Layer, shape: Shape | None) -> float:
         axes = zip(spatial(layer, shape), layer.pool_size, layer.strides, strict=True)
         same = layer.padding == "same"
         return math.sqrt(math.prod(_pooling_load(*axis, same, average) for axis in axes))
 
-    def resize(layer: Any, axis: int, size: Size) -> Size:
+    def resize(layer: Layer, axis: int, size: Size) -> Size:
         same = layer.padding == "same"
         return _sizes.windows(size, layer.pool_size[axis], layer.strides[axis], same)
 
-    def operations(layer: Any, shape: Shape) -> list[Operation]:
+    def operations(layer: Layer, shape: Shape) -> list[Operation]:
         if average and layer.padding == "same" and _pads_with_edges():
             raise NoBound("this Keras pads its averages wrongly on torch; upgrade to Keras 3.16")
         geometry = tuple(layer.pool_size), tuple(layer.strides), (1,) * (len(shape) - 1)
@@ -162,16 +166,16 @@ def _pooling(average: bool) -> dict[str, Any]:
     return {"gain": gain, "shape": _resized(resize), "operations": operations, **linear}
 
 
-def _globally_pooled(layer: Any, shape: Shape) -> Shape:
-    return image(layer, [1] * (len(shape) - 1) * layer.keepdims, channels(layer, shape))
+def _globally_pooled(layer: Layer, shape: Shape) -> Shape:
+    return image(layer, [1] * (len(shape) - 1) if layer.keepdims else [], channels(layer, shape))
 
 
-def _global_average(layer: Any, shape: Shape | None) -> float:
+def _global_average(layer: Layer, shape: Shape | None) -> float:
     known = [size for size in spatial(layer, shape) if isinstance(size, int)]
     return 1 / math.sqrt(math.prod(known) or 1)
 
 
-def _up_sampling(layer: Any, shape: Shape | None) -> float:
+def _up_sampling(layer: Layer, shape: Shape | None) -> float:
     return math.sqrt(np.prod(layer.size))
 
 

@@ -1,6 +1,7 @@
 """Rules for `GroupSort` and `SpaceToDepth`, which only put values in another order."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from keras_robust.program.operations._moves import Pad, Reshape, Sort, along, tr
 from keras_robust.program.rules._rule import Rule, axes_within_sample
 
 
-def _if_it_fits(find: Any, shape: Shape) -> Any:
+def _if_it_fits(find: Callable, shape: Shape) -> Any:
     try:
         return find(shape)
     except ValueError:

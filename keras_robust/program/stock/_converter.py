@@ -6,7 +6,8 @@ import functools
 from typing import Any
 
 import keras
-from keras import layers
+from keras import KerasTensor, layers
+from keras.layers import Layer
 
 from keras_robust import _graph
 from keras_robust._graph import all_layers
@@ -23,23 +24,23 @@ from keras_robust.program.stock._copying import copy_of, copy_state
 from keras_robust.program.stock._merging import merge_mixes
 
 
-def _refusal(layer: Any, reason: str) -> ValueError:
+def _refusal(layer: Layer, reason: str) -> ValueError:
     return ValueError(f"Cannot convert '{layer.name}' ({type(layer).__name__}): {reason}.")
 
 
-def _input_like(tensor: Any) -> Any:
+def _input_like(tensor: KerasTensor) -> KerasTensor:
     return keras.Input(batch_shape=tensor.shape, dtype=tensor.dtype, name=tensor.name)
 
 
-def _holds_robust_layers(layer: Any) -> bool:
+def _holds_robust_layers(layer: Layer) -> bool:
     return any(map(has_certificate, all_layers(layer)))
 
 
-def _is_weightless(layer: Any) -> bool:
+def _is_weightless(layer: Layer) -> bool:
     return isinstance(layer, Weightless) and _graph.library_class(layer) is not None
 
 
-def _is_opened(layer: Any) -> bool:
+def _is_opened(layer: Layer) -> bool:
     """Whether its trace is tried before a copy. A copy of a `Lambda` would lose its globals."""
     has_others = any(isinstance(inner, layers.Lambda | Weightless) for inner in all_layers(layer))
     return _holds_robust_layers(layer) or (has_others and declared_bound(layer) is None)
@@ -64,7 +65,7 @@ def _is_link(call: _graph.Call) -> bool:
 class _Pending:
     """A tensor that these layers will make from the source."""
 
-    source: Any
+    source: KerasTensor
     series: list
 
 
@@ -73,11 +74,11 @@ class Converter:
 
     def __init__(self) -> None:
         self._done: dict[int, list] = {}
-        self._copies: dict[int, Any] = {}
+        self._copies: dict[int, Layer | None] = {}
         self._ours: set[int] = set()
         self._calls = collections.Counter[str]()
 
-    def as_one(self, model: Any) -> Any:
+    def as_one(self, model: Layer) -> Layer:
         """One layer or model that equals the given one."""
         series = self.convert(model)
         if len(series) == 1:
@@ -86,13 +87,13 @@ class Converter:
         source = keras.Input((*shape[1:],), dtype=model.compute_dtype)
         return keras.Sequential([source, *series])
 
-    def convert(self, layer: Any) -> list:
+    def convert(self, layer: Layer) -> list:
         """Layers that, in series, equal the given one."""
         if id(layer) not in self._done:
             self._done[id(layer)] = self._convert(layer)
         return self._done[id(layer)]
 
-    def _convert(self, layer: Any) -> list:
+    def _convert(self, layer: Layer) -> list:
         if not isinstance(layer, layers.Layer):
             return [type(layer).from_config(layer.get_config())]
         if (graph := _graph.graph_of(layer)) is not None:
@@ -138,11 +139,11 @@ class Converter:
         )
 
     @staticmethod
-    def _require_certificate(layer: Any) -> None:
+    def _require_certificate(layer: Layer) -> None:
         if not (certificate := certificate_of(layer, caller="to_explicit")).ok:
             raise _refusal(layer, f"its weights fail the check of {certificate.claim}")
 
-    def _convert_recurrent(self, layer: Any, kind: type) -> Any:
+    def _convert_recurrent(self, layer: Layer, kind: type) -> Layer:
         if kind is not layers.RNN:
             self._require_certificate(layer.cell)
             return explicit_rnn(layer)
@@ -150,7 +151,7 @@ class Converter:
         return layers.RNN(self.convert(layer.cell)[0], **config)
 
     @staticmethod
-    def _with_state(result: Any, original: Any, forward: Any = None) -> Any:
+    def _with_state(result: Layer, original: Layer, forward: Layer | None = None) -> Layer:
         """Builds a recurrent layer like the original, and gives it the original's stored state."""
         if (shape := _graph.built_shape(original)) is not None:
             result.build(tuple(shape))
@@ -159,7 +160,7 @@ class Converter:
         copy_state(result, original)
         return result
 
-    def _convert_own_call(self, layer: Any, arguments: tuple) -> tuple[Any, bool]:
+    def _convert_own_call(self, layer: Layer, arguments: tuple) -> tuple[Layer, bool]:
         """A model of the layer's traced call, or a copy where that will do, and which it is."""
         if not _is_opened(layer) and (result := self._copy_once(layer)) is not None:
             return result, False
@@ -180,18 +181,19 @@ class Converter:
         structure = replaced(args[0], inputs) if _takes_first_only(arguments) else inputs
         return keras.Model(structure, outputs, name=self._name_for_a_call(layer)), True
 
-    def _convert_weightless(self, layer: Any, shape: tuple) -> Any:
+    def _convert_weightless(self, layer: Layer, shape: tuple) -> Layer:
         x, name = keras.Input(shape[1:], dtype=layer.compute_dtype), self._name_for_a_call(layer)
         if (y := layer.stock_form(x)) is None:
             return type(layer).from_config(layer.get_config() | {"name": name})
         return keras.Model(x, y, name=name)
 
-    def _name_for_a_call(self, layer: Any) -> str:
-        """Each call of a layer becomes a model, which needs a name of its own."""
+    def _name_for_a_call(self, layer: Layer) -> str:
+        """Returns a new name for the model that one call of a layer becomes."""
         self._calls[layer.name] += 1
-        return layer.name + f"_call_{self._calls[layer.name]}" * (self._calls[layer.name] > 1)
+        count = self._calls[layer.name]
+        return f"{layer.name}_call_{count}" if count > 1 else layer.name
 
-    def _copy_once(self, layer: Any) -> Any:
+    def _copy_once(self, layer: Layer) -> Layer | None:
         if id(layer) not in self._copies:
             self._copies[id(layer)] = copy_of(layer)
         return self._copies[id(layer)]
@@ -199,12 +201,13 @@ class Converter:
     def _merged(self, series: list) -> list:
         return merge_mixes(series, lambda layer: id(layer) in self._ours)
 
-    def _convert_model(self, model: Any, graph: Any) -> keras.Model:
+    def _convert_model(self, model: keras.Model, graph: keras.Model) -> keras.Model:
         inputs, calls = [_input_like(tensor) for tensor in graph.inputs], _graph.calls(graph)
         if not isinstance(model, keras.Sequential):
             structure = keras.tree.pack_sequence_as(graph.input, inputs)
             return keras.Model(structure, self._rebuilt(graph, inputs), name=model.name)
-        calls = [call for call in calls if isinstance(call.operation, layers.Layer)]  # No masks.
+        # The operations that make masks are left out.
+        calls = [call for call in calls if isinstance(call.operation, layers.Layer)]
         series = [part for call in calls for part in self._series_for(call)[0]]
         is_shared = len({id(call.operation) for call in calls}) < len(calls)
         series = series if is_shared else self._merged(series)
@@ -225,20 +228,20 @@ class Converter:
         first = call.args[0] if _takes_first_only(arguments) else call.tensors
         return [model], call._replace(args=(first,), kwargs={})
 
-    def _rebuilt(self, graph: Any, inputs: list) -> Any:
+    def _rebuilt(self, graph: _graph.Graph, inputs: list) -> Any:
         """The graph's output, from new inputs and converted layers."""
         calls = _graph.calls(graph)
         uses = collections.Counter(id(x) for call in calls for x in call.tensors)
         uses.update(map(id, keras.tree.flatten(graph.output)))
         counts = collections.Counter(id(call.operation) for call in calls)
 
-        def resolved(value: Any) -> Any:
+        def resolved(value: KerasTensor | _Pending) -> KerasTensor:
             if isinstance(value, _Pending):
                 series = self._merged(value.series)
                 return functools.reduce(lambda x, layer: layer(x), series, value.source)
             return value
 
-        def apply(call: _graph.Call, known: dict[int, Any]) -> list:
+        def apply(call: _graph.Call, known: dict[int, KerasTensor | _Pending]) -> list:
             series, call = self._series_for(call)
             if _is_link(call) and counts[id(call.operation)] == 1:
                 # It waits, so that its mix can merge into the one layer that reads it.

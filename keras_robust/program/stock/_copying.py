@@ -3,18 +3,18 @@
 import copy
 import inspect
 import warnings
-from typing import Any
 
 import keras
 from keras import layers
+from keras.layers import Layer
 
 from keras_robust import _graph
 from keras_robust.numerics._linalg import to_float64
 from keras_robust.program._declared import declared_bound
 
 
-def _through_a_file(layer: Any) -> Any:
-    """Keras has to be told of unregistered classes and functions."""
+def _through_a_file(layer: Layer) -> Layer:
+    """Copies a layer as saving and loading would, with its unregistered classes in scope."""
     parts = _graph.all_layers(layer)
     custom: list = [*map(type, parts), *(getattr(other, "activation", None) for other in parts)]
     custom = [x for x in custom if hasattr(x, "__name__") and not _graph.is_from_library(x)]
@@ -22,7 +22,7 @@ def _through_a_file(layer: Any) -> Any:
         return copy.deepcopy(layer)
 
 
-def _with_same_functions(layer: Any) -> Any:
+def _with_same_functions(layer: Layer) -> Layer:
     """Copies a stock layer that has a `lambda` as a setting, which no file holds whole."""
     with warnings.catch_warnings(action="ignore"):
         config = layer.get_config()
@@ -33,12 +33,12 @@ def _with_same_functions(layer: Any) -> Any:
     return result
 
 
-def _is_lambda(value: Any) -> bool:
+def _is_lambda(value: object) -> bool:
     return inspect.isfunction(value) and value.__name__ == "<lambda>"
 
 
-def copy_of(layer: Any) -> Any:
-    """`None` if Keras cannot make one."""
+def copy_of(layer: Layer) -> Layer | None:
+    """Returns a copy of the layer, or `None` if Keras cannot make one."""
     has_lambda = _graph.library_class(layer) and any(map(_is_lambda, vars(layer).values()))
     try:
         is_direct = (
@@ -56,7 +56,7 @@ def copy_of(layer: Any) -> Any:
     return result
 
 
-def copy_state(result: Any, original: Any) -> None:
+def copy_state(result: Layer, original: Layer) -> None:
     for new, old in zip(*map(keras.tree.flatten, (result.states, original.states)), strict=True):
         if new is not None:
             new.assign(to_float64(old).astype(new.dtype))

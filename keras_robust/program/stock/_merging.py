@@ -1,10 +1,10 @@
 """Multiplies the mix that ends a served convolution into the next kernel, wherever it can pass."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from keras import layers
+from keras.layers import Layer
 
 from keras_robust import _graph
 from keras_robust.layers._interface import forms_of, has_certificate
@@ -17,11 +17,11 @@ _AVERAGES = [
 ]
 
 
-def _is_mix(layer: Any) -> bool:
+def _is_mix(layer: Layer) -> bool:
     return isinstance(layer, layers.Conv1D | layers.Conv2D) and layer.name.endswith("_mix")
 
 
-def has_mixes(model: Any) -> bool:
+def has_mixes(model: Layer) -> bool:
     for layer in filter(has_certificate, _graph.all_layers(model)):
         serving_layers = forms_of(layer).serving_layers
         if serving_layers and layer.built and any(map(_is_mix, serving_layers())):
@@ -29,7 +29,7 @@ def has_mixes(model: Any) -> bool:
     return False
 
 
-def merge_mixes(series: list, is_ours: Callable[[Any], bool]) -> list:
+def merge_mixes(series: list, is_ours: Callable[[Layer], bool]) -> list:
     """An equal series of layers. `is_ours` says whether `to_explicit` made a layer from ours."""
     series, k = list(series), 0
     while k < len(series):
@@ -57,11 +57,8 @@ def _next_kernel(series: list, first: int, order: str) -> int | None:
                 and not layer.lora_enabled
                 and getattr(layer, "groups", 1) == 1
             )
-            return (
-                k
-                if reads_channels and is_plain and layer.built and "16" not in layer.compute_dtype
-                else None
-            )
+            is_exact = layer.built and "16" not in layer.compute_dtype
+            return k if reads_channels and is_plain and is_exact else None
         if kind is layers.Flatten and same_order:
             is_flat, order = True, "channels_last"
         elif kind in _AVERAGES and same_order and not is_flat:
@@ -73,7 +70,7 @@ def _next_kernel(series: list, first: int, order: str) -> int | None:
     return None
 
 
-def _absorb(layer: Any, mix: np.ndarray) -> Any:
+def _absorb(layer: Layer, mix: np.ndarray) -> Layer:
     kernel, bias = to_float64([layer.kernel, layer.bias])
     merged = (mix @ kernel.reshape(-1, len(mix), kernel.shape[-1])).reshape(kernel.shape)
     config = layer.get_config() | {"activation": layer.activation}

@@ -6,8 +6,9 @@ from typing import Any
 
 import keras
 import numpy as np
+from numpy.typing import ArrayLike
 
-from keras_robust.program._signal import NoBound, Signal
+from keras_robust.program._signal import NoBound, Signal, Signals
 from keras_robust.program.operations._elementwise import Map
 from keras_robust.program.rules import _elementwise_rules, _merge_rules
 from keras_robust.program.rules._rule import FLOATS, cast
@@ -16,7 +17,7 @@ from keras_robust.program.rules.keras_ops._operation_call import OperationCall, 
 _NOT_LINEAR = "it is a bare operation on two tensors, whose slope has no bound"
 
 
-def _affine(step: OperationCall, factor: Any, offset: Any) -> Signal:
+def _affine(step: OperationCall, factor: ArrayLike, offset: ArrayLike) -> Signal:
     [source], arrays = step.signals, tuple(np.asarray(x, "float64") for x in (factor, offset))
     rule = _elementwise_rules.affine(lambda step, shape: arrays)
     return rule.apply(step, source, step.walk, step.run, step.compute_dtype)
@@ -142,7 +143,7 @@ _ACTIVATIONS = (
     *("sigmoid", "silu", "softplus", "softsign", "sparse_plus", "sparse_sigmoid", "tanh"),
     "tanh_shrink",
 )
-RULES: dict[str, Callable[[OperationCall], Any]] = {
+RULES: dict[str, Callable[[OperationCall], Signals]] = {
     "Add": _add,
     "Subtract": _subtract,
     "Multiply": _multiply,

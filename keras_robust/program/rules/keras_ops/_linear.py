@@ -3,9 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import keras
 import numpy as np
 
-from keras_robust.program._signal import NoBound, Signal
+from keras_robust.program._signal import NoBound, Signal, Signals
 from keras_robust.program.rules._image_rules import spatial_axes, to_size
 from keras_robust.program.rules._measured import Form, measured
 from keras_robust.program.rules._rule import MIXES
@@ -44,7 +45,7 @@ def _all(step: OperationCall) -> list[int]:
 
 
 def _wide_axes(sizes: Sequence[int]) -> list[int]:
-    """Counted from the end, as broadcasting does. A size of 1 leaves an axis alone."""
+    """Returns the axes whose size is not 1, counted from the end as in broadcasting."""
     return [k - len(sizes) for k, size in enumerate(sizes) if size != 1]
 
 
@@ -76,7 +77,10 @@ def _tensordot(step: OperationCall) -> Any:
 
 
 def _einsum(step: OperationCall) -> list[int]:
-    """An axis is left alone if only this operand has its label, and the result keeps it."""
+    """Returns the axes that an einsum works along.
+
+    It leaves an axis alone if only this operand has its label, and the result keeps it.
+    """
     operands = step.call.args
     given, arrow, result = step.settings.subscripts.replace(" ", "").partition("->")
     terms = given.split(",")
@@ -134,7 +138,7 @@ def _average(step: OperationCall) -> Signal:
     return _first(lambda settings: settings.axis)(step)
 
 
-def _trapezoid(settings: Any) -> int:
+def _trapezoid(settings: keras.Operation) -> int:
     if any(constant(x).ndim > 1 for x in (settings.x, settings.dx) if x is not None):
         raise NoBound("its points must be one vector")
     return settings.axis
@@ -154,7 +158,10 @@ def _channels(step: OperationCall) -> list[int]:
 
 
 def _patches(step: OperationCall) -> list[int]:
-    """Three sizes of a patch mean volumes. Either way, an input of lower rank has no batch axis."""
+    """Returns all the axes, and refuses an input of so low a rank that it has no batch axis.
+
+    Three sizes of a patch mean volumes.
+    """
     spatial_axes(step.settings, 3 if np.size(step.settings.size) == 3 else 2, step.source)
     return _all(step)
 
@@ -181,7 +188,7 @@ def _pooled_sizes(step: OperationCall) -> np.ndarray:
     return np.broadcast_to(step.settings.output_size, len(step.shape) - 1)
 
 
-RULES: dict[str, Callable[[OperationCall], Any]] = {
+RULES: dict[str, Callable[[OperationCall], Signals]] = {
     "Matmul": _rule(_matmul, Form.PRODUCT),
     "Dot": _rule(_dot, Form.PRODUCT),
     "Inner": _rule(lambda step: [-1][: _sides(step)[1].ndim], Form.PRODUCT),

@@ -1,16 +1,17 @@
-"""One use of a bare operation, as its rule sees it."""
+"""One use of a function of `keras.ops`, as its rule sees it."""
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import keras
 import numpy as np
 
 from keras_robust import _graph
+from keras_robust.backend import Tensor
 from keras_robust.numerics._linalg import to_float64
-from keras_robust.numerics._sizes import Shape
+from keras_robust.numerics._sizes import Shape, Size
 from keras_robust.program._signal import NoBound, Role, Signal, applying, replaced, signals_in
 from keras_robust.program._walk import Walk
 from keras_robust.program.operations._base import Operation
@@ -34,12 +35,12 @@ def constant(value: Any) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class OperationCall:
-    trace: Callable  # The function that walks a layer, for an operation that a layer can stand for.
-    call: _graph.Call  # With signals for its tensors.
+    trace: Callable  # It walks a layer, for an operation that a layer can stand for.
+    call: _graph.Call  # It has signals in place of its tensors.
     walk: Walk
 
     @property
-    def settings(self) -> Any:
+    def settings(self) -> keras.Operation:
         """The operation itself, whose attributes are the arguments that are not operands."""
         return self.call.operation
 
@@ -56,10 +57,10 @@ class OperationCall:
 
     @property
     def compute_dtype(self) -> str:
-        """Keras may promote it, which only makes the result more precise."""
+        """The least precise dtype among the signals. Keras may promote it, which only helps."""
         return coarsest(*(signal.dtype for signal in self.signals))
 
-    def run(self, *tensors: Any) -> Any:
+    def run(self, *tensors: Tensor) -> Tensor:
         args, kwargs = replaced((self.call.args, self.call.kwargs), tensors)
         return self.settings(*args, **kwargs)
 
@@ -91,7 +92,7 @@ class OperationCall:
     def shape(self) -> Shape:
         return self.shapes[0]
 
-    def axes(self, axis: Any) -> list[int]:
+    def axes(self, axis: int | Sequence[int] | None) -> list[int]:
         """Returns Keras's axes as indices into a sample's shape.
 
         `None` means all the axes, and so the batch axis too.
@@ -103,7 +104,7 @@ class OperationCall:
 
     def result(
         self,
-        shape: Sequence[Any],
+        shape: Iterable[Size],
         operations: Sequence[Operation],
         role: Role,
         gain: Callable[[float], float] = lambda norm: 1.0,

@@ -3,11 +3,11 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from keras_robust.program._signal import NoBound, Role, Signal
+from keras_robust.program._builder import Builder
+from keras_robust.program._signal import NoBound, Role, Signal, Signals
 from keras_robust.program.operations._base import Operation
 from keras_robust.program.operations._elementwise import Map, Scale
 from keras_robust.program.operations._moves import Sort, along, slicing
@@ -24,11 +24,14 @@ def _from_end(step: OperationCall) -> tuple[int, ...]:
 
 def _reduced(
     step: OperationCall,
-    write: Sequence[Operation] | Callable[[Any, int], int],
+    write: Sequence[Operation] | Callable[[Builder, int], int],
     role: Role,
     gain: Callable[[float], float] = lambda norm: 1.0,
 ) -> Signal:
-    """`write` leaves the axes with size 1. It is operations in series, or a signal's `lower`."""
+    """Returns the signal of a reduction.
+
+    `write` is operations in series, or a signal's `lower`. It leaves the axes with size 1.
+    """
     step.require_floats()
     if getattr(step.settings, "initial", None) is not None:
         raise NoBound("it is given an `initial` value. Use `maximum` or `minimum` after it")
@@ -36,7 +39,7 @@ def _reduced(
     shape = [1 if k in axes else n for k, n in enumerate(step.shape) if keeps or k not in axes]
     parts = [0 if k in axes and not keeps else slice(None) for k in range(len(step.shape))]
 
-    def lower(builder: Any, value: int) -> int:
+    def lower(builder: Builder, value: int) -> int:
         value = write(builder, value) if callable(write) else builder.chain(value, write)
         return builder.chain(value, slicing(parts))
 
@@ -44,7 +47,7 @@ def _reduced(
 
 
 def _known_count(step: OperationCall) -> int:
-    """An unknown size is at least 1."""
+    """Returns the least number of elements that are reduced. An unknown size is at least 1."""
     sizes = (step.shape[axis] for axis in step.axes(step.settings.axis))
     return math.prod(size for size in sizes if isinstance(size, int)) or 1
 
@@ -65,10 +68,10 @@ def mean(step: OperationCall) -> Signal:
 
 
 def _logsumexp(step: OperationCall) -> Signal:
-    """Its gain is 1 in every norm, since the gradient of a log-sum-exp is a softmax."""
+    """Returns a log-sum-exp, whose gain is 1 in every norm since its gradient is a softmax."""
     largest, log_softmax = Largest(_from_end(step)), Softmax(_from_end(step), is_log=True)
 
-    def write(builder: Any, value: int) -> int:
+    def write(builder: Builder, value: int) -> int:
         excess = builder.chain(value, [log_softmax, largest])
         return builder.add(builder.apply(largest, value), excess, signs=(1, -1))
 
@@ -80,7 +83,7 @@ def _norm(step: OperationCall) -> Signal:
     if step.settings.ord not in (None, 2 if len(axes) == 1 else "fro"):
         raise NoBound("only the Euclidean norm is covered. Use `abs`, and then `sum` or `max`")
 
-    def write(builder: Any, value: int) -> int:
+    def write(builder: Builder, value: int) -> int:
         return builder.chain(builder.multiply(value, value), [Total(axes), Map("sqrt")])
 
     def gain(norm: float) -> float:
@@ -90,7 +93,7 @@ def _norm(step: OperationCall) -> Signal:
 
 
 def _sort(step: OperationCall) -> Signal:
-    """Sorting two vectors brings them no further apart, in any of the norms."""
+    """Returns a sort, which brings two vectors no further apart in any of the norms."""
     [axis] = step.axes(step.settings.axis)
     return step.result(step.shape, along(axis, len(step.shape), Sort()), Role.SELECTS)
 
@@ -103,7 +106,7 @@ def _median(step: OperationCall) -> Signal:
     return _reduced(step, along(axis, len(step.shape), Sort(), *middle, Mean((-1,))), Role.SELECTS)
 
 
-RULES: dict[str, Callable[[OperationCall], Any]] = {
+RULES: dict[str, Callable[[OperationCall], Signals]] = {
     "Sum": _sum,
     "Mean": mean,
     **dict.fromkeys(

@@ -1,10 +1,9 @@
-"""Finds the rule of a bare operation, by the name of the class that Keras records for it."""
+"""Finds the rule of a function of `keras.ops`, by the class that Keras records for it."""
 
 from collections.abc import Callable
-from typing import Any
 
 from keras_robust import _graph
-from keras_robust.program._signal import NoBound
+from keras_robust.program._signal import NoBound, Signals
 from keras_robust.program._walk import Walk
 from keras_robust.program.rules._refusals import why_not_bare
 from keras_robust.program.rules._rule import FLOATS, is_integer
@@ -20,7 +19,7 @@ from keras_robust.program.rules.keras_ops._operation_call import OperationCall
 RULES = _elementwise.RULES | _views.RULES | _reductions.RULES | _linear.RULES | _windows.RULES
 
 
-def operate(trace: Callable, call: _graph.Call, walk: Walk) -> Any:
+def operate(trace: Callable, call: _graph.Call, walk: Walk) -> Signals:
     """The result of a call whose operands are signals and constants."""
     kind, step = type(call.operation), OperationCall(trace, call, walk)
     is_stock = kind.__module__.startswith("keras.")

@@ -12,7 +12,7 @@ from keras import ops
 
 from keras_robust.numerics import _sizes
 from keras_robust.numerics._sizes import Free, Size
-from keras_robust.program._signal import NoBound, Role, Signal, applying
+from keras_robust.program._signal import NoBound, Role, Signal, Signals, applying
 from keras_robust.program.operations._base import Operation
 from keras_robust.program.operations._moves import Pad, Reshape, slicing, transposing
 from keras_robust.program.rules import _merge_rules
@@ -23,12 +23,15 @@ from keras_robust.program.rules.keras_ops._operation_call import OperationCall, 
 _WHOLE = slice(None)
 
 
-def _is_index(value: Any) -> bool:
+def _is_index(value: object) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
 def _length(size: Size, part: slice) -> Size:
-    """A formula where there is a simple one, so that equal lengths are known to be equal."""
+    """Returns a slice's length.
+
+    It is a formula where one is simple, so equal lengths stay equal.
+    """
     if isinstance(size, int):
         return len(range(size)[part])
     start, stop, stride = part.start or 0, part.stop, part.step or 1
@@ -51,7 +54,10 @@ def _inserting(places: Sequence[int], rank: int) -> list[Operation]:
 
 
 def _sliced(step: OperationCall, key: Sequence[Any], part: int | None = None) -> Signal:
-    """The key has an integer or a slice for each of a sample's axes, and `None` for a new one."""
+    """Slices the source.
+
+    The key has an item for each of a sample's axes, or `None` for a new one.
+    """
     sizes, shape = iter(step.shape), []
     for item in key:
         size = 1 if item is None else next(sizes)
@@ -98,7 +104,7 @@ def _get_item(step: OperationCall) -> Signal:
     return measured(step.run, source, axes, Form.AFFINE, step.compute_dtype, step.walk)
 
 
-def _flip(step: OperationCall, axis: Any) -> Signal:
+def _flip(step: OperationCall, axis: int | Sequence[int] | None) -> Signal:
     axes = step.axes(axis)
     return _sliced(
         step, [slice(None, None, -1) if k in axes else _WHOLE for k in range(len(step.shape))]
@@ -137,7 +143,10 @@ def _unstack(step: OperationCall) -> list[Signal]:
 
 
 def _reshape(step: OperationCall) -> Signal:
-    """A trace replaces a reshape that names the batch's size with a `Reshape` layer."""
+    """Covers a reshape whose first size is −1.
+
+    A trace has already replaced one that names the batch's size with a `Reshape` layer.
+    """
     batch, *sizes = np.ravel(step.settings.newshape).tolist() or [None]
     if batch != -1 or None in sizes or math.prod(sizes) != _sizes.product(*step.shape):
         raise NoBound(f"{MIXES}. Start the new shape with −1, or use a `Reshape` layer")
@@ -177,7 +186,7 @@ def _pad(step: OperationCall) -> Signal:
     return step.result(shape, [pad], Role.POINTWISE)
 
 
-def _join(step: OperationCall, axis: Any, new_axis: bool = False) -> Signal:
+def _join(step: OperationCall, axis: int | Sequence[int] | None, new_axis: bool = False) -> Signal:
     if len(step.signals) < len(keras.tree.flatten(step.operands)):
         raise NoBound("one of its inputs is a constant")
     if any(signal.dtype in FLOATS for signal in step.signals):
@@ -208,7 +217,7 @@ def _depth_stack(step: OperationCall) -> Signal:
     return _join(step, 2, new_axis=len(step.shape) == 1)
 
 
-RULES: dict[str, Callable[[OperationCall], Any]] = {
+RULES: dict[str, Callable[[OperationCall], Signals]] = {
     "GetItem": _get_item,
     "Flip": lambda step: _flip(step, step.settings.axis),
     "Fliplr": lambda step: _flip(step, 1),

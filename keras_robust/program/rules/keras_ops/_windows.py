@@ -7,22 +7,22 @@ import keras
 from keras import layers
 
 from keras_robust.layers.feedforward._base import holding
-from keras_robust.program._signal import NoBound, Signal
+from keras_robust.program._signal import NoBound, Signal, Signals
 from keras_robust.program.rules.keras_ops._operation_call import OperationCall, constant
 
 _SETTINGS = ("pool_size", "strides", "padding", "output_padding", "data_format", "dilation_rate")
 
 
 def _as_layer(kind: str, sizes: Callable[..., dict[str, Any]] | None = None) -> Callable:
-    """`sizes` gives a convolution's further arguments, from its channels and kernels' shapes."""
+    """Returns a rule that walks this kind of stock layer in the operation's place.
+
+    `sizes` gives a convolution's further arguments, from its channels and its kernels' shapes.
+    """
 
     def rule(step: OperationCall) -> Signal:
         step.require_floats()
-        source, dtype, kernels = (
-            step.source,
-            step.compute_dtype,
-            [*map(constant, step.operands[1:])],
-        )
+        source, dtype = step.source, step.compute_dtype
+        kernels = [*map(constant, step.operands[1:])]
         shape = (None, *(size if isinstance(size, int) else None for size in step.shape))
         options = {name: value for name, value in vars(step.settings).items() if name in _SETTINGS}
         options |= {"dtype": f"mixed_{dtype}" if "16" in dtype else dtype, "name": "layer"}
@@ -40,7 +40,7 @@ def _as_layer(kind: str, sizes: Callable[..., dict[str, Any]] | None = None) -> 
     return rule
 
 
-RULES: dict[str, Callable[[OperationCall], Any]] = {
+RULES: dict[str, Callable[[OperationCall], Signals]] = {
     "Conv": _as_layer("Conv{}D", lambda depth, K: {"filters": K[-1], "groups": depth // K[-2]}),
     "ConvTranspose": _as_layer("Conv{}DTranspose", lambda depth, K: {"filters": K[-2]}),
     "DepthwiseConv": _as_layer("DepthwiseConv{}D", lambda depth, K: {"depth_multiplier": K[-1]}),
