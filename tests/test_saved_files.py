@@ -58,6 +58,7 @@ def test_a_released_pairwise_loss_and_metric_find_their_model():
     )
     share = np.mean(kr.certified_radius(model, known["x"], tight=True) > 0.1)
     assert 0 < share < 1
+    model.jit_compile = False  # The file asks for it, and on torch that takes over a minute.
     assert model.evaluate(known["x"], known["y"].argmax(1), verbose=0)[1] == pytest.approx(share)
 
 

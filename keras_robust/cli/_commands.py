@@ -1,4 +1,4 @@
-"""What each command does. Keras is imported late, so that a bad log is refused at once."""
+"""Carries out each command. Keras is imported late, so that a bad log is refused at once."""
 
 import argparse
 import contextlib
@@ -8,19 +8,28 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from keras_robust.cli._wording import for_the_shell, printable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from keras_robust.identification._fit import Fit
+    from keras_robust.identification.reading._log_files import File
 
 _FIT, _REPORT = "fit.keras", "report.html"
 
 
-def _package() -> Any:
+def _package() -> ModuleType:
     return importlib.import_module("keras_robust._api")
 
 
-def _files(args: argparse.Namespace, names: list[str] | None, lists_faults: bool = False) -> Any:
-    """The first half of `read_log`. Its second half, `as_frame`, joins what this returns."""
+def _files(
+    args: argparse.Namespace, names: list[str] | None, lists_faults: bool = False
+) -> "list[File]":
+    """Reads the logs, as the first half of `read_log` does. `as_frame` joins the result."""
     from keras_robust.identification.reading._blocks import Request
     from keras_robust.identification.reading._log_files import read_files
 
@@ -28,7 +37,7 @@ def _files(args: argparse.Namespace, names: list[str] | None, lists_faults: bool
     return read_files(args.logs, Request(names, *options, lists_faults))
 
 
-def _columns(frame: Any, names: Sequence[str]) -> Any:
+def _columns(frame: "pd.DataFrame", names: Sequence[str]) -> "pd.DataFrame":
     from keras_robust.identification.reading._log_files import columns_for
 
     return frame[[column for name in names for column in columns_for(name, [*frame])]]
@@ -41,7 +50,7 @@ def inspect(args: argparse.Namespace) -> int:
     return 0
 
 
-def _records(args: argparse.Namespace) -> tuple[list[str], list[Any], list[Any]]:
+def _records(args: argparse.Namespace) -> tuple[list[str], list, list]:
     """The name, the inputs and the outputs of each record."""
     from keras_robust.identification.reading._log_files import as_frame, missing_from
 
@@ -60,11 +69,12 @@ def _records(args: argparse.Namespace) -> tuple[list[str], list[Any], list[Any]]
         groups = [[file] for file in used]
     frames = [as_frame(group, inputs + outputs) for group in groups]
     names = [", ".join(file.name for file in group) for group in groups]
-    return names, *([_columns(frame, side) for frame in frames] for side in (inputs, outputs))  # type: ignore[return-value]
+    u, y = ([_columns(frame, side) for frame in frames] for side in (inputs, outputs))
+    return names, u, y
 
 
 def _between(pairs: list[tuple[str, str]] | None, inputs: list[str]) -> dict[str, str]:
-    """A kind with no name is for every input that is not named."""
+    """Returns each input's kind. A kind with no name is for every input that is not named."""
     named = dict(pairs or ())
     return dict.fromkeys(inputs, named.pop("")) | named if "" in named else named
 
@@ -122,13 +132,13 @@ def _saved(path: Path) -> Path:
 
 
 def _as_text(name: str) -> str:
-    """A spreadsheet would run a cell that starts as a formula does."""
+    """Quotes a name that starts as a formula does, since a spreadsheet would run it."""
     return (
         "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) or name[:1] in "\t\r" else name
     )
 
 
-def _lead(fit: Any, y: Any) -> Any:
+def _lead(fit: "Fit", y: "pd.DataFrame") -> "pd.DataFrame":
     """The first outputs, which set a free run's state. Other rows may lie between them."""
     from keras_robust.identification.fitting._records import lead_of
     from keras_robust.identification.grid._clock import as_times
@@ -154,7 +164,7 @@ def simulate(args: argparse.Namespace) -> int:
     if not inputs or (args.steps_ahead and not outputs):
         raise ValueError("this fit has no names for its channels, so pass --inputs and --outputs")
 
-    def read(names: list[str]) -> Any:
+    def read(names: list[str]) -> "pd.DataFrame":
         return as_frame(_files(args, names), names, keeps_rows=True)
 
     try:
@@ -191,8 +201,8 @@ def simulate(args: argparse.Namespace) -> int:
     return 0
 
 
-def _renamed(frame: Any, names: Any) -> Any:
-    """The user's columns stand for the fit's, in order."""
+def _renamed(frame: "pd.DataFrame", names: Sequence[str] | None) -> "pd.DataFrame":
+    """Gives the user's columns the fit's names, in order."""
     if not names or len(names) != frame.shape[1]:
         return frame
     renamed, new = frame.set_axis(names, axis=1), dict(zip(frame, names, strict=True))
@@ -235,7 +245,7 @@ def certify(args: argparse.Namespace) -> int:
             raise
         print(printable(for_the_shell(str(refusal))))
         return 0
-    # Rounded up, so that what is printed is still a bound.
+    # The bound is rounded up, so that what is printed is still a bound.
     text = f"{bound:.7g}" if float(f"{bound:.7g}") >= bound else f"{bound * (1 + 1e-6):.7g}"
     print(f"Lipschitz bound in the l{args.norm} norm: {text}")
     return 0

@@ -1,4 +1,4 @@
-"""What `keras-robust inspect` prints of a log. It loads no Keras."""
+"""Describes a log's columns, for `keras-robust inspect`. It loads no Keras."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""The `keras-robust` command's entry: it turns every failure into one line."""
+"""Runs the `keras-robust` command, and turns every failure into one line."""
 
 import contextlib
 import importlib
@@ -9,7 +9,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from keras_robust.cli._parser import make_parser
 from keras_robust.cli._wording import for_the_shell, printable
@@ -25,7 +24,7 @@ _LONGEST_MESSAGE = 700
 
 
 def _choose_backend(is_for_onnx: bool) -> None:
-    """The one that is asked for, or else the one that Keras is set up for, or else any."""
+    """Sets the backend to the one that is asked for, or else Keras's own, or else any."""
     installed = [name for name in _BACKENDS if importlib.util.find_spec(name)]
     if is_for_onnx and "tensorflow" in installed:  # Only its export keeps a sequence's length free.
         os.environ["KERAS_BACKEND"] = "tensorflow"
@@ -51,7 +50,7 @@ def _say(kind: str, message: object) -> None:
     print(f"keras-robust: {kind}: {line}", file=sys.stderr)
 
 
-def _show_warning(message: Any, category: type, *_: Any) -> None:
+def _show_warning(message: object, category: type, *_: object) -> None:
     if category is UserWarning:
         _say("warning", message)
 
@@ -68,9 +67,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             _choose_backend(args.command == "export" and args.to == "onnx")
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning  # type: ignore[assignment]
-            return getattr(importlib.import_module("keras_robust.cli._commands"), args.command)(
-                args
-            )
+            commands = importlib.import_module("keras_robust.cli._commands")
+            return getattr(commands, args.command)(args)
     except KeyboardInterrupt:
         _say("error", "interrupted")
         return 130

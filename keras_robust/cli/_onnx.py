@@ -5,21 +5,21 @@ import importlib.util
 import io
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import keras
 import numpy as np
+from keras.layers import Layer
 
 from keras_robust import _fits
 from keras_robust.numerics._linalg import to_float64
 from keras_robust.serving import to_explicit
 from keras_robust.serving._writing import write_all
 
-_TRIAL_SIZE = 32  # Of a free axis.
+_TRIAL_SIZE = 32  # The check gives each free axis this size.
 _TOLERANCE = 1e-3
 
 
-def write_onnx(source: Any, path: Path, input_shape: list[int] | None) -> Path:
+def write_onnx(source: Layer | _fits.FitLike, path: Path, input_shape: list[int] | None) -> Path:
     missing = [name for name in ("tf2onnx", "onnxruntime") if not importlib.util.find_spec(name)]
     if missing or keras.backend.backend() != "tensorflow":
         raise ImportError("--to onnx needs TensorFlow and tf2onnx: install `keras_robust[onnx]`.")

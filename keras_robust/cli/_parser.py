@@ -1,10 +1,10 @@
-"""The command's arguments. It imports nothing heavy, so that `--help` answers at once."""
+"""Defines the command's arguments. It imports nothing heavy, so that `--help` answers at once."""
 
 import argparse
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from keras_robust import __version__
 
@@ -17,8 +17,8 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"keras-robust: error: {message}. See `{self.prog} --help`.\n")
 
 
-def _number(kind: type, least: float, expected: str) -> Callable[[str], Any]:
-    def convert(text: str) -> Any:
+def _number(kind: type, least: float, expected: str) -> Callable[[str], float]:
+    def convert(text: str) -> float:
         try:
             if least <= (value := kind(text)) < math.inf:
                 return value

@@ -1,4 +1,4 @@
-"""The report of `keras-robust identify`: one HTML page that needs no other file."""
+"""Writes the report of `keras-robust identify`, as one HTML page that needs no other file."""
 
 import base64
 import importlib.resources

@@ -2,7 +2,7 @@
 
 import re
 
-# Phrases that have no flag to stand in for them.
+# These phrases have no flag to stand in for them.
 _PHRASES = {
     r"`predict`, which reads": "`simulate --steps-ahead`, which reads",
     r"Pass `y_start` to `simulate`, which then sets": "Give `simulate` measured outputs, which set",
@@ -24,23 +24,12 @@ _PHRASES = {
     r"`dt`": "--sample-time",
     r"Received: dt=": "Received: --sample-time ",
 }
-_FLAGS = (
-    *("between", "decimal", "delay", "dtype", "feedback", "feedthrough", "input_shape"),
-    *(
-        "max_loss",
-        "max_seconds",
-        "name",
-        "neurons",
-        "noise_model",
-        "norm",
-        "platforms",
-        "quality",
-        "sample_time",
-        "seed",
-    ),
-    *("source_only", "state_units", "steps_ahead", "tight", "tighten", "time", "u_before"),
+# These arguments have a flag of the same name.
+_ARGUMENT = (
+    "between|decimal|delay|dtype|feedback|feedthrough|input_shape|max_loss|max_seconds|name|"
+    "neurons|noise_model|norm|platforms|quality|sample_time|seed|source_only|state_units|"
+    "steps_ahead|tight|tighten|time|u_before"
 )
-_ARGUMENT = "|".join(_FLAGS)
 
 
 def _as_flag(found: re.Match) -> str:
@@ -59,5 +48,5 @@ def for_the_shell(text: str) -> str:
 
 
 def printable(text: object) -> str:
-    """A file's text must not move the cursor or set colours."""
+    """Replaces control characters, so that a file's text cannot move the cursor or set colours."""
     return "".join(c if c.isprintable() or c == "\n" else " " for c in str(text))

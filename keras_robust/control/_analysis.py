@@ -1,22 +1,25 @@
-"""`linearize` and `to_control`."""
+"""Defines `linearize` and `to_control`."""
 
 from typing import Any
 
 import keras
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_robust import _arguments
 from keras_robust.control._system import System
 
 
-def _vector(name: str, value: Any, size: int) -> np.ndarray:
+def _vector(name: str, value: ArrayLike, size: int) -> np.ndarray:
     array = _arguments.array(name, value)
     if array.ndim and array.shape not in ((size,), (1, size)):
         raise _arguments.refuse(f"{name}.shape", array.shape, f"({size},), or one number for all")
     return np.resize(array, size)
 
 
-def linearize(model: keras.layers.Layer, inputs: Any, state: Any = None) -> tuple[np.ndarray, ...]:
+def linearize(
+    model: keras.layers.Layer, inputs: ArrayLike, state: Any = None
+) -> tuple[np.ndarray, ...]:
     """Returns `A, B, C, D`, the model's Jacobians at one input and state, in float64.
 
     They are those of `x⁺` and `y`, or for a `ContinuousREN` those of `ẋ` and `y`.
@@ -75,11 +78,11 @@ def to_control(model: keras.layers.Layer, dt: bool | float = True, **kwargs: Any
     if system.time_scale is None and dt is not True:
         dt = _arguments.positive("dt", dt)
 
-    def update(t: float, x: np.ndarray, u: np.ndarray, params: Any) -> np.ndarray:
+    def update(t: float, x: np.ndarray, u: np.ndarray, params: dict) -> np.ndarray:
         following = system.step(np.ravel(x), np.ravel(u))[0]
         return following if system.time_scale is None else (following - x) / system.time_scale
 
-    def output(t: float, x: np.ndarray, u: np.ndarray, params: Any) -> np.ndarray:
+    def output(t: float, x: np.ndarray, u: np.ndarray, params: dict) -> np.ndarray:
         return system.step(np.ravel(x), np.ravel(u))[1]
 
     options = {"inputs": system.inputs, "outputs": system.outputs, "states": system.states} | kwargs

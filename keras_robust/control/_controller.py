@@ -1,9 +1,10 @@
-"""What `Youla` and both kinds of its controller share."""
+"""Holds the base classes that `Youla` and both kinds of its controller share."""
 
 from typing import Any, Generic, Self, TypeVar
 
 import keras
 import numpy as np
+from keras.layers import Layer
 
 from keras_robust import _arguments, _graph
 from keras_robust.backend import Tensor, impl
@@ -25,15 +26,18 @@ class Held(Generic[Value]):
         self.value = value
 
 
-def is_discrete_cell(cell: Any) -> bool:
+def is_discrete_cell(cell: object) -> bool:
     is_ours = isinstance(cell, RobustCell) and _graph.library_class(cell) is not None
     return is_ours and not stepping_of(cell)
 
 
-def checked_parameter(parameter: Any, controls: int, gamma: float | None, dtype: Any) -> RobustCell:
+def checked_parameter(
+    parameter: Layer | None, controls: int, gamma: float | None, dtype: keras.DTypePolicy
+) -> RobustCell:
+    """Returns the cell for Q. If there is a `gamma`, the cell must have that bound or less."""
     if parameter is None:
         parameter = RENCell(8, 32, controls, zero_output=True, dtype=dtype)
-    cell = getattr(parameter, "cell", parameter)
+    cell: RobustCell = getattr(parameter, "cell", parameter)
     if not is_discrete_cell(cell):
         expected = (
             "a `RENCell` or an `R2DNCell`, since only a contracting one keeps the loop stable"
@@ -93,10 +97,11 @@ class Controller(YoulaPart):
         raise NotImplementedError
 
     def _run_loop(self, given: Tensor) -> Tensor:
-        """[y, u], for tensors of shape (time, batch, features)."""
+        """Runs the loop on a tensor of shape (time, batch, features), and returns [y, u]."""
         raise NotImplementedError
 
     def _write_loop(self, writer: StepWriter, given: int, features: int) -> int:
+        """Writes one step of the loop, and returns the node of [y, u]."""
         raise NotImplementedError
 
     def _constant(self, array: np.ndarray) -> Tensor:

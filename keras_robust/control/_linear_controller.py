@@ -1,9 +1,11 @@
-"""The Youla controller of a known linear plant."""
+"""Defines the Youla controller of a known linear plant."""
 
 from typing import Any
 
 import keras
 import numpy as np
+from keras.layers import Layer
+from numpy.typing import ArrayLike
 
 from keras_robust import _arguments
 from keras_robust.backend import Tensor, impl
@@ -30,10 +32,10 @@ class YoulaCell(Controller):
     def __init__(
         self,
         plant: Any,
-        parameter: Any,
-        state_feedback: Any,
-        observer_gain: Any,
-        input_limit: Any,
+        parameter: Layer | None,
+        state_feedback: ArrayLike | None,
+        observer_gain: ArrayLike | None,
+        input_limit: ArrayLike | None,
         model_error: float | None,
         **kwargs: Any,
     ) -> None:

@@ -1,4 +1,4 @@
-"""The Youla controller of a contracting, nonlinear model G.
+"""Defines the Youla controller of a contracting, nonlinear model G.
 
     u_t = clip(Q(r_t, e_{t−1})),    e_t = y_t − G(u)_t
 
@@ -10,6 +10,8 @@ from typing import Any
 
 import keras
 import numpy as np
+from keras.layers import Layer
+from numpy.typing import ArrayLike
 
 from keras_robust import _arguments, _fits
 from keras_robust.backend import Tensor, impl
@@ -25,8 +27,8 @@ from keras_robust.layers._steps import StepWriter
 _SET_POINT_GAIN = 5.0
 
 
-def _checked_limits(given: Any, controls: int) -> np.ndarray:
-    """The least inputs, and the largest."""
+def _checked_limits(given: ArrayLike, controls: int) -> np.ndarray:
+    """Returns the least inputs and the largest, as two rows."""
     limits = _arguments.array("input_limit", given)
     if limits.shape in ((), (controls,)):
         limits = np.resize(limits, controls) * [[-1], [1]]
@@ -49,8 +51,8 @@ class ModelYoulaCell(Controller):
     def __init__(
         self,
         plant: Any,
-        parameter: Any,
-        input_limit: Any,
+        parameter: Layer | None,
+        input_limit: ArrayLike | None,
         model_error: float | None,
         set_points: bool,
         **kwargs: Any,
@@ -83,10 +85,10 @@ class ModelYoulaCell(Controller):
         return _fits.Labels(measured, controls, sample_time, input_means=usual, set_points=count)
 
     def build(self, input_shape: tuple) -> None:
-        meaning = "the plant's outputs" + " and their set points" * self.set_points
+        meaning = "the plant's outputs" + (" and their set points" if self.set_points else "")
         self._build_parameter(input_shape, self._input_units, meaning)
 
-    def _convert(self, direct: dict[str, Tensor]) -> Any:
+    def _convert(self, direct: dict[str, Tensor]) -> tuple:
         return ()
 
     def _control(self, innovation: Tensor, r: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
@@ -114,7 +116,7 @@ class ModelYoulaCell(Controller):
         return u, [state] if keras.tree.is_nested(states) else state
 
     def _loop_features(self) -> dict[int, str]:
-        last = ", and then set points" * self.set_points
+        last = ", and then set points" if self.set_points else ""
         return {
             self._input_units: f"output disturbances{last}",
             self._input_units + self._measured_units: f"those, then noise{last}",

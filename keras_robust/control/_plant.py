@@ -1,4 +1,4 @@
-"""A contracting model of a plant, with its scaling and dead times, as fixed numbers."""
+"""Holds a contracting model of a plant, with its scaling and dead times, as fixed numbers."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -19,16 +19,17 @@ from keras_robust.program._lowering import lower
 from keras_robust.program._program import Scan
 from keras_robust.program._stepping import LAST_STEP
 from keras_robust.program._walk import Purpose
+from keras_robust.program.operations._base import Operation
 
 
 class _Map(NamedTuple):
-    """x ↦ x `kernel` + `bias`."""
+    """The affine map x ↦ x `kernel` + `bias`."""
 
     kernel: np.ndarray
     bias: np.ndarray
 
     @classmethod
-    def of(cls, operations: Sequence[Any], size: int) -> "_Map":
+    def of(cls, operations: Sequence[Operation], size: int) -> "_Map":
         # An imaginary probe reads the kernel apart from the bias.
         x = 1j * np.eye(size)[:, None]
         for operation in operations:
@@ -56,12 +57,13 @@ class Units(NamedTuple):
     scale: np.ndarray
 
 
-def is_model(plant: Any) -> bool:
+def is_model(plant: object) -> bool:
     is_config = isinstance(plant, Mapping) and "cell" in plant
     return is_config or isinstance(plant, keras.layers.Layer) or _fits.is_fit(plant)
 
 
 def _config_of(source: Any) -> dict[str, Any]:
+    """Copies a model as plain data. It must be scalings, dead times and one cell, in series."""
     model = _fits.model_of(source)
     program = lower(model, Purpose("control", for_control=True)).program
     inside = _graph.all_layers(model)
@@ -86,7 +88,7 @@ def _config_of(source: Any) -> dict[str, Any]:
     stored = to_float64(cell._family.to_stored(cell.explicit(), cell._proof()))
     before = _Map.of(steps[: scans[0]], shape[1] or 0)
     after = _Map.of(steps[scans[-1] + 1 :], cell.output_size)
-    labels = _fits.labels_of(source)[:3]  # The names and the sample time.
+    labels = _fits.labels_of(source)[:3]  # These are the names and the sample time.
     return {
         "before": [x.tolist() for x in before],
         "taps": [list(delays[0].channels), list(delays[0].steps)] if delays else None,
@@ -111,7 +113,8 @@ class Plant:
         self.inputs, self.outputs = len(self._before.kernel), len(self._after.bias)
         count = len(self._before.bias)
         self._delay = Delay(*config["taps"] or (range(count), [0] * count))
-        self._cell = ExplicitCell.from_config(config["cell"])  # Never built: it gives the sizes.
+        # It is never built, and only gives sizes.
+        self._cell = ExplicitCell.from_config(config["cell"])
         self._cell._accept_inputs((None, len(self._delay.channels)))
         self._family, self._spec = self._cell._family, self._cell._spec
         shapes = self._family.stored_shapes(self._spec)

@@ -1,7 +1,6 @@
-"""A model as a state-space system in float64 NumPy, with its Jacobians."""
+"""Reads a model as a state-space system in float64 NumPy, with its Jacobians."""
 
-from typing import Any
-
+import keras
 import numpy as np
 
 from keras_robust import _arguments, _fits
@@ -14,9 +13,12 @@ _NUDGE = 1e-100  # An imaginary step this small gives a derivative with no cance
 
 
 class System:
-    """x⁺ = T(x, u), or ẋ = (T(x, u) − x)/τ if it has a `time_scale`. It copies the weights."""
+    """The system x⁺ = T(x, u), or ẋ = (T(x, u) − x)/τ if it has a `time_scale` τ.
 
-    def __init__(self, model: Any) -> None:
+    It copies the model's weights.
+    """
+
+    def __init__(self, model: keras.layers.Layer | _fits.FitLike) -> None:
         model = _fits.model_of(model)
         program = lower(model, Purpose(_ACTION, for_control=True, as_flow=True)).program
         expected = "a recurrent layer, or a model with one"
@@ -44,7 +46,7 @@ class System:
         return self._step.on_vectors(both[:, : self.states], both[:, self.states :])
 
     def step(self, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """T(x, u) and y."""
+        """Returns T(x, u) and y."""
         following, y = self._on_rows(np.concatenate([x, u], dtype="float64")[None])
         return following[0], y[0]
 

@@ -1,8 +1,9 @@
-"""`Youla`."""
+"""Defines `Youla`, the layer that simulates a plant with its controller."""
 
 from typing import Any
 
 import keras
+from numpy.typing import ArrayLike
 
 from keras_robust import _arguments, _graph
 from keras_robust.backend import Tensor, impl
@@ -72,17 +73,17 @@ class Youla(YoulaPart):
         self,
         plant: Any,
         parameter: keras.layers.Layer | None = None,
-        state_feedback: Any = None,
-        observer_gain: Any = None,
-        input_limit: Any = None,
+        state_feedback: ArrayLike | None = None,
+        observer_gain: ArrayLike | None = None,
+        input_limit: ArrayLike | None = None,
         model_error: float | None = None,
         set_points: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         set_points = _arguments.flag("set_points", set_points)
-        gains = {"state_feedback": state_feedback, "observer_gain": observer_gain}
-        shared = {"input_limit": input_limit, "model_error": model_error}
+        gains: dict[str, Any] = {"state_feedback": state_feedback, "observer_gain": observer_gain}
+        shared: dict[str, Any] = {"input_limit": input_limit, "model_error": model_error}
         shared |= {"name": f"{self.name}_controller", "dtype": self.dtype_policy}
         if is_model(plant):
             for name, gain in gains.items():

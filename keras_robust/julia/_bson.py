@@ -23,7 +23,7 @@ class Struct(NamedTuple):
 
 
 def read(path: Path) -> Any:
-    """Dicts, lists, numbers, arrays and `Struct`s."""
+    """Returns a file's contents as dicts, lists, numbers, arrays and `Struct`s."""
     try:
         import bson
 
@@ -98,7 +98,7 @@ class _Decoder:
         return np.frombuffer(item["data"], _DTYPES[name]).reshape(shape, order="F")
 
     def _struct(self, name: str, data: Any, depth: int) -> Any:
-        if isinstance(data, bytes):  # A number that BSON has no type for, such as a Float32.
+        if isinstance(data, bytes):  # BSON has no type for some numbers, such as a Float32.
             is_number = name in _DTYPES and len(data) == np.dtype(_DTYPES[name]).itemsize
             return np.frombuffer(data, _DTYPES[name]).item() if is_number else Struct(name, [])
         fields = self.value(data, depth + 1)

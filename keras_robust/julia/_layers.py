@@ -10,6 +10,7 @@ from typing import Any
 
 import keras
 import numpy as np
+from keras.layers import Layer
 
 from keras_robust.families._guarantees import IQC, Lipschitz, Passive
 from keras_robust.families._supply import Guarantee, built_supply
@@ -20,13 +21,13 @@ from keras_robust.layers.recurrent._ren import REN
 _ACTIVATIONS = {name: name for name in ("relu", "relu6", "tanh", "elu", "softplus", "softsign")}
 _ACTIVATIONS |= {"identity": "linear", "tanh_fast": "tanh", "hardtanh": "hard_tanh"}
 _ACTIVATIONS |= dict.fromkeys(("σ", "sigmoid", "sigmoid_fast"), "sigmoid")
-_LEAKY_SLOPE = 0.01  # NNlib's. Keras's is 0.2.
+_LEAKY_SLOPE = 0.01  # This is NNlib's slope. Keras's is 0.2.
 _REN_FIELDS = (
     "X Y1 X3 Y3 Z3 B2 C2 D12 D21 D22 bx bv by epsilon rho polar D22_free D22_zero output_map"
 )
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     if isinstance(value, Struct):
         return (
             f"the function {value.name[1:61]!r}"
@@ -38,7 +39,7 @@ def describe(value: Any) -> str:
     return f"a {type(value).__name__}"
 
 
-def _fields(value: Any, counts: Sequence[int]) -> list[Any]:
+def _fields(value: object, counts: Sequence[int]) -> list[Any]:
     if not isinstance(value, Struct) or len(value.fields) not in counts:
         found = f", with {len(value.fields)} fields" if isinstance(value, Struct) else ""
         raise BadFile(
@@ -48,21 +49,21 @@ def _fields(value: Any, counts: Sequence[int]) -> list[Any]:
     return value.fields
 
 
-def _array(name: str, value: Any, *shape: Any) -> np.ndarray:
+def _array(name: str, value: object, *shape: Any) -> np.ndarray:
     if not isinstance(value, np.ndarray) or value.shape != shape:
         raise BadFile(f"its sizes call for {name} of size {shape}, but it has {describe(value)}")
     return value
 
 
-def _number(value: Any) -> float:
-    """Julia keeps a trainable number in a vector of one."""
+def _number(value: object) -> float:
+    """Returns a number. Julia keeps a trainable one in a vector of length 1."""
     number = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
     if not isinstance(number, int | float):
         raise BadFile(f"it has {describe(value)}, where a number is expected")
     return number
 
 
-def _activation(value: Any) -> Any:
+def _activation(value: object) -> str | Layer:
     name = value.name.removeprefix("#") if isinstance(value, Struct) else None
     if name == "leakyrelu":
         return keras.layers.LeakyReLU(_LEAKY_SLOPE)
@@ -71,14 +72,15 @@ def _activation(value: Any) -> Any:
     return _ACTIVATIONS[name]
 
 
-def _holding(layer: Any, shape: tuple, direct: dict[str, Any]) -> Any:
+def _holding(layer: Layer, shape: tuple, direct: dict[str, Any]) -> Layer:
+    """Builds the layer, and gives it these direct variables."""
     layer.build(shape)
     own = layer.get_direct()
     layer.set_direct({name: direct[name] for name in own})
     return layer
 
 
-def _lbdn(params: Struct, dtype: Any) -> Any:
+def _lbdn(params: Struct, dtype: str | None) -> Layer:
     activation, inputs, hidden, outputs, direct = _fields(params, [5])
     XY, alpha, d, b, log_gamma, is_trained = _fields(direct, [6])
     widths, arrays = [inputs, *np.ravel(hidden).tolist(), outputs], {"log_gamma": log_gamma}
@@ -90,7 +92,7 @@ def _lbdn(params: Struct, dtype: Any) -> Any:
     return _holding(layer, (None, inputs), arrays)
 
 
-def _sandwich(value: Struct, dtype: Any) -> Any:
+def _sandwich(value: Struct, dtype: str | None) -> Layer:
     activation, XY, alpha, d, b = _fields(value, [5])
     (rows, units), activation = XY.shape, None if d is None else _activation(activation)
     if activation == "linear":
@@ -99,7 +101,7 @@ def _sandwich(value: Struct, dtype: Any) -> Any:
     return _holding(layer, (None, rows - units), {"XY": XY, "alpha": alpha, "d": d, "b": b})
 
 
-def _dense(value: Struct, dtype: Any) -> Any:
+def _dense(value: Struct, dtype: str | None) -> Layer:
     weight, bias, activation = _fields(value, [3])
     units, inputs = weight.shape
     biases = [] if bias is False else [_array("a bias", bias, units)]
@@ -123,7 +125,7 @@ def _guarantee(kind: str, own: list[Any], inputs: int, outputs: int) -> Guarante
     return guarantee
 
 
-def _ren(params: Struct, dtype: Any) -> Any:
+def _ren(params: Struct, dtype: str | None) -> Layer:
     activation, nu, nx, nv, ny, direct, rate, *own = _fields(params, range(7, 13))
     p = dict(zip(_REN_FIELDS.split(), _fields(direct, [19]), strict=True))
     _array("X", p["X"], 2 * nx + nv, 2 * nx + nv)
@@ -153,19 +155,19 @@ def _ren(params: Struct, dtype: Any) -> Any:
     return _holding(layer, (None, None, nu), p)
 
 
-def _wrapped(place: int) -> Callable[[Struct, Any], Any]:
+def _wrapped(place: int) -> Callable[[Struct, str | None], Layer]:
     """Returns the reader of a model that holds its parameters as its last field."""
     return lambda value, dtype: layer_of(_fields(value, [place + 1])[place], dtype)
 
 
-def _explicit_only(value: Struct, dtype: Any) -> Any:
+def _explicit_only(value: Struct, dtype: str | None) -> Layer:
     raise BadFile(
         f"its {value.name!r} holds only explicit weights, which carry no certificate. Save the "
         f"parameters, or a 'Diff{value.name}'"
     )
 
 
-MAKERS: dict[str, Callable[[Struct, Any], Any]] = {
+MAKERS: dict[str, Callable[[Struct, str | None], Layer]] = {
     "DenseLBDNParams": _lbdn,
     "DiffLBDN": _wrapped(4),
     "SandwichFC": _sandwich,
@@ -178,7 +180,7 @@ MAKERS: dict[str, Callable[[Struct, Any], Any]] = {
 }
 
 
-def layer_of(value: Any, dtype: Any) -> Any:
+def layer_of(value: object, dtype: str | None) -> Layer:
     if isinstance(value, Struct) and value.name in MAKERS:
         return MAKERS[value.name](value, dtype)
     if isinstance(value, Struct) and value.name.removeprefix("#") in _ACTIVATIONS:

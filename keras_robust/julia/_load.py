@@ -1,4 +1,4 @@
-"""`load_julia`."""
+"""Defines `load_julia`."""
 
 import os
 from pathlib import Path
@@ -49,7 +49,7 @@ def load_julia(
         raise ValueError(f"Cannot load {os.fspath(path)}: {cause}.") from error
 
 
-def _chosen(contents: Any, key: str | None) -> Struct:
+def _chosen(contents: object, key: str | None) -> Struct:
     entries = contents if isinstance(contents, dict) else {"": contents}
     models = {
         name: value
@@ -83,6 +83,6 @@ def _chain(chain: Struct, dtype: Any) -> keras.Model:
     sized = [layer for layer in layers if layer.weights]
     if not sized:
         raise BadFile("its chain has no layer with weights")
-    steps = (None,) * any(isinstance(layer, keras.layers.RNN) for layer in layers)
+    steps = (None,) if any(isinstance(layer, keras.layers.RNN) for layer in layers) else ()
     source = keras.Input((*steps, _graph.built_shape(sized[0])[-1]), dtype=sized[0].compute_dtype)
     return keras.Sequential([source, *layers])

@@ -83,6 +83,17 @@ class Program:
         placed += [(k, c) for k, step in zip(places, steps, strict=True) for c in step.all_claims()]
         return [claim for _, claim in sorted(placed, key=lambda pair: pair[0])]
 
+    @property
+    def given_nodes(self) -> list[int]:
+        """The nodes whose values the caller gives: the inputs, and then the states."""
+        return [*(one.node for one in self.inputs), *(state.node for state in self.states)]
+
+    @property
+    def given_shapes(self) -> list[tuple[int, ...]]:
+        """The shape of each of `given_nodes`. A free size counts as 0."""
+        inputs = [tuple(size or 0 for size in one.shape) for one in self.inputs]
+        return [*inputs, *((state.size,) for state in self.states)]
+
     def last_uses(self) -> list[float]:
         """Returns the place of the last node that reads each node. A result is needed for ever."""
         last: list[float] = list(range(len(self.nodes)))
@@ -98,8 +109,7 @@ class Program:
 
         `apply(node, *sources)` gives a node's value. Values are dropped once they are spent.
         """
-        starts = [*(one.node for one in self.inputs), *(one.node for one in self.states)]
-        values, last = dict(zip(starts, given, strict=True)), self.last_uses()
+        values, last = dict(zip(self.given_nodes, given, strict=True)), self.last_uses()
         for k, node in enumerate(self.nodes):
             if node.operation is not None:
                 values[k] = apply(node, *(values[source] for source in node.sources))
@@ -118,7 +128,7 @@ class Program:
 
         `call` may stand in for the program's own.
         """
-        shapes = [tuple(size or 0 for size in one.shape) for one in self.inputs]
+        shapes = self.given_shapes[: len(self.inputs)]
         inputs = [
             part.reshape(len(u), *shape)
             for part, shape in zip(split(u, [*map(math.prod, shapes)]), shapes, strict=True)
@@ -140,8 +150,7 @@ class Program:
 
     def output_shapes(self) -> list[tuple[int, ...]]:
         """Returns the shape of each output. Every size of the inputs must be known."""
-        shapes = [*(one.shape for one in self.inputs), *((one.size,) for one in self.states)]
-        results = self(*(np.zeros((0, *(size or 0 for size in shape))) for shape in shapes))
+        results = self(*(np.zeros((0, *shape)) for shape in self.given_shapes))
         return [y.shape[1:] for y in results[: len(self.outputs)]]
 
     @property

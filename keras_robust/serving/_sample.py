@@ -1,6 +1,9 @@
-"""What a simulator or an optimiser gets of a model: the program for one sample, and its names."""
+"""Lowers a model for a simulator or an optimiser, which takes one sample at a time."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from keras.layers import Layer
 
 from keras_robust import _arguments, _fits
 from keras_robust.program._lowering import lower, require_plain
@@ -10,14 +13,17 @@ from keras_robust.program._walk import Purpose
 
 
 class Sample(NamedTuple):
-    whole: Program  # On whole sequences. It holds the certificates.
-    step: Program  # With no flows, it has no state either.
+    """The program for one sample of a model, with the names of its channels."""
+
+    whole: Program  # This runs on whole sequences, and holds the certificates.
+    step: Program  # This runs on one sample. It has no state if it has no `flows`.
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
-    known: _fits.Labels  # What a fit knows of those channels.
+    known: _fits.Labels  # This is what a fit knows of those channels.
 
 
 def _one_sample(program: Program, action: str) -> Program:
+    """Returns one step of a recurrent or causal program, and any other program as it is."""
     shapes = [one.shape for one in program.inputs]
     is_sized = all(None not in shape for shape in shapes)
     try:
@@ -32,7 +38,7 @@ def _one_sample(program: Program, action: str) -> Program:
     return step if step.flows or not is_sized else program
 
 
-def _names(argument: str, given: Any, letter: str, count: int) -> tuple[str, ...]:
+def _names(argument: str, given: Sequence[str] | None, letter: str, count: int) -> tuple[str, ...]:
     if given is None:
         return tuple(f"{letter}{k + 1}" for k in range(count))
     names = (
@@ -44,7 +50,11 @@ def _names(argument: str, given: Any, letter: str, count: int) -> tuple[str, ...
 
 
 def one_sample(
-    source: Any, purpose: Purpose, input_shape: Any, input_names: Any, output_names: Any
+    source: Layer | _fits.FitLike,
+    purpose: Purpose,
+    input_shape: Sequence | None,
+    input_names: Sequence[str] | None,
+    output_names: Sequence[str] | None,
 ) -> Sample:
     """Lowers a model or a fit for one sample. With `input_shape`, that is a whole sequence."""
     assert purpose.action is not None

@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def write_all(folder: str | os.PathLike, contents: Mapping[str, str | bytes]) -> None:
-    """The folder is made if it is missing."""
+    """Writes each file's contents into the folder, which is made if it is missing."""
     Path(folder).mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as staging:
         for file, content in contents.items():

@@ -1,4 +1,4 @@
-"""What can be proven of a lowered model, on the numbers that its target stores."""
+"""Proves what a header states of a lowered model, on the numbers that its target stores."""
 
 import decimal
 import math
@@ -36,7 +36,7 @@ class Proofs:
             return None
 
     def classifier(self, dtype: str) -> Classifier | None:
-        """`None` unless the model could be one, and has its proofs up to its logits."""
+        """Returns what the radius needs, or `None` for a model that is not a proven classifier."""
         output, *others = self._outputs
         if others or output.shape is None or len(output.shape) != 1:
             return None
@@ -57,13 +57,12 @@ class Proofs:
         found = Classifier(head, bounds.whole, bounds.gaps(), errors)
         numbers = [bounds.whole, errors.error.constant, errors.error.growth, *errors.error.weights]
         numbers += [abs(x) for x in (head.low, head.high) if output.shape == (1,)]
-        return (
-            found
-            if max(numbers) < _LARGEST_GAIN and min(found.largest_norm, found.largest_radius) > 0
-            else None
-        )
+        if max(numbers) < _LARGEST_GAIN and min(found.largest_norm, found.largest_radius) > 0:
+            return found
+        return None
 
     def statement(self, runs: str) -> str:
+        """Returns the header's line on the whole model's bound, which is rounded up."""
         if self._whole is None or self._whole.whole == math.inf:
             return "- The whole model: no Lipschitz bound in the l2 norm is claimed."
         above = decimal.Context(7, decimal.ROUND_CEILING).create_decimal(float(self._whole.whole))

@@ -1,10 +1,10 @@
-"""`export_c`."""
+"""Defines `export_c`, which chooses the functions that a model gets and writes its two files."""
 
 import dataclasses
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import keras
 import numpy as np
@@ -33,7 +33,7 @@ def export_c(
     folder: str | os.PathLike,
     name: str = "model",
     dtype: str = "float32",
-    input_shape: Any = None,
+    input_shape: Sequence | None = None,
     tight: bool = True,
 ) -> tuple[Path, Path]:
     """Writes the model as C99, in `NAME.c` and `NAME.h`, with no heap and only `math.h`.
@@ -88,7 +88,7 @@ def export_c(
     return Path(folder, f"{name}.c"), Path(folder, f"{name}.h")
 
 
-def checked_name(name: Any) -> str:
+def checked_name(name: str) -> str:
     is_identifier = isinstance(name, str) and re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name)
     if not is_identifier or _STANDARD_HEADERS.fullmatch(name):
         expected = "a letter and then letters, digits or underscores, but no standard header's name"
@@ -96,14 +96,16 @@ def checked_name(name: Any) -> str:
     return name
 
 
-def _add_tracker(files: Files, fit: Any, dtype: str) -> list[str]:
-    """Returns what the header says of the fit."""
+def _add_tracker(files: Files, fit: _fits.FitLike, dtype: str) -> list[str]:
+    """Adds a fit's tracker to the files, and returns what the header says of the fit."""
+    known = _fits.labels_of(fit)
     channels = {
-        "Inputs": _fits.with_units(fit.input_names, fit.input_units),
-        "Outputs": _fits.with_units(fit.output_names, fit.output_units),
+        "Inputs": _fits.with_units(known.inputs, known.input_units),
+        "Outputs": _fits.with_units(known.outputs, known.output_units),
     }
     lines = [f"{kind}: {', '.join(names)}." for kind, names in channels.items() if names]
-    lines += [f"Sample time: {fit.sample_time:.6g} s."] if fit.sample_time else []
+    if known.sample_time:
+        lines.append(f"Sample time: {known.sample_time:.6g} s.")
     extras = _fits.extras_of(fit)
     if (program := extras.tracking_program()) is not None:
         if not (found := extras.predictor_certificate(dtype)).ok:
@@ -129,7 +131,7 @@ def _is_chain_on_features(program: Program) -> bool:
 
 
 def _add_functions(files: Files, lowered: Lowered, tight: bool, is_whole: bool) -> list[str]:
-    """Returns what the header says of the whole model."""
+    """Adds the step, the prediction or both. Returns what the header says of the model."""
     program, runs, step = lowered.program, "", None
     is_sized = all(None not in one.shape for one in program.inputs)
     kinds = {type(node.operation) for node in program.nodes}
@@ -138,17 +140,17 @@ def _add_functions(files: Files, lowered: Lowered, tight: bool, is_whole: bool) 
     except NotCausal as reason:
         if not is_sized:
             shapes = [one.shape for one in program.inputs]
-            hint = f" Nor can it go step by step, because of {reason}." * (len(shapes[0]) == 2)
+            is_sequence = len(shapes[0]) == 2
+            hint = f" Nor can it go step by step, because of {reason}." if is_sequence else ""
             raise ValueError(
                 "Cannot export a model with free sizes. Pass `input_shape`, or give its `Input` "
                 f"every size.{hint} Received: input shapes={shapes}"
             ) from None
     if step is not None and step.flows:
         files.add_step(step)
-        # A convolution's bound can depend on the length.
-        length = f" of up to {program.inputs[0].shape[0]} steps" * (
-            is_sized and Convolution in kinds
-        )
+        length = ""
+        if is_sized and Convolution in kinds:  # A convolution's bound can depend on the length.
+            length = f" of up to {program.inputs[0].shape[0]} steps"
         runs = f", over whole sequences{length} that start from the same state"
         is_whole |= is_sized and Scan not in kinds
     elif step is not None and not is_whole and (not is_sized or _is_chain_on_features(program)):

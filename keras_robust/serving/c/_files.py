@@ -12,7 +12,7 @@ from keras_robust.serving.c._operations import laid_end_to_end, store, write_pro
 from keras_robust.serving.c._radius import Classifier, error_writer, radius_function
 from keras_robust.serving.c._text import HELPERS, Numbers, comment
 
-_MOST_STACK = 1024  # Bytes of scratch memory. More is static.
+_MOST_STACK = 1024  # Scratch memory of more bytes than this is static.
 _PREAMBLE = """#include "{name}.h"
 
 #include <math.h>
@@ -67,7 +67,7 @@ return 0;"""
 
 
 class Files:
-    """Add the functions, and then ask for the `texts`."""
+    """The source and the header of one model. Add the functions, and then ask for the `texts`."""
 
     def __init__(self, name: str, dtype: str) -> None:
         self.name, self._macro, self._numbers = name, name.upper(), Numbers(dtype)
@@ -75,7 +75,8 @@ class Files:
         self._definitions: list[str] = []
         self._declarations: list[str] = []
         self._macros: dict[str, int] = {}
-        self._scratch = self._stack = self._state = self._tracker = 0  # In numbers.
+        # These sizes count numbers, and not bytes.
+        self._scratch = self._stack = self._state = self._tracker = 0
 
     def _arrays(self, program: Program, infix: str = "") -> str:
         """Defines the sizes of the input and the output, and returns them as parameters."""
@@ -92,6 +93,7 @@ class Files:
             self._declarations.append(f"{comment([about])}\n{signature};")
 
     def _body(self, f: Function, *parameters: str) -> str:
+        """Returns a function's text, with the declaration of its scratch memory."""
         text, size = f.finish()
         lines = [f"(void){name};" for name in parameters if name not in re.sub(r"/\*.*", "", text)]
         if size * self._numbers.dtype.itemsize > _MOST_STACK:
@@ -103,6 +105,7 @@ class Files:
         return "\n".join([*lines, text])
 
     def add_step(self, step: Program) -> None:
+        """Adds the state's type, its two resets and the step."""
         name, self._state = self.name, max(step.state_size, 1)
         self._macros["STATES"] = step.state_size
         self._declarations.append(
@@ -128,7 +131,7 @@ class Files:
         )
 
     def add_tracker(self, program: Program) -> None:
-        """The program's inputs are a sample's inputs and its measured outputs."""
+        """Adds a fit's tracker. The program takes a sample's inputs and its measured outputs."""
         name, macro, real, size = self.name, self._macro, self._numbers.type, program.state_size
         kind, self._tracker = f"{name}_tracker", size
         self._declarations.append(f"typedef struct {{\n    {real} x[{size}];\n}} {kind};")
@@ -159,8 +162,13 @@ class Files:
         )
 
     def add_predict(self, program: Program, radius: tuple[Classifier, Program] | None) -> None:
-        """`radius` holds the same program, with the logits as one more output."""
-        f, arrays = Function(self._constants), self._arrays(program, "PREDICT_" * bool(self._state))
+        """Adds the prediction, and for a classifier its radius.
+
+        `radius` holds the classifier's proofs, and the same program with the logits as one more
+        output.
+        """
+        f = Function(self._constants)
+        arrays = self._arrays(program, "PREDICT_" if self._state else "")
         inputs = laid_end_to_end("input", [one.shape for one in program.inputs])
         outputs = laid_end_to_end("output", program.output_shapes())
         signature, about = f"void {self.name}_predict({arrays})", _layout(program)
@@ -196,13 +204,17 @@ class Files:
             f"RAM: {static} bytes of static scratch memory, {stack} of arrays on the stack, and "
             f"{state} for each state.",
         ]
-        lines += [f"A tracker takes {size * self._tracker} bytes."] * bool(self._tracker)
-        return lines + [
-            "With no operating system, calls share the static memory, so one must not interrupt "
-            "another."
-        ] * bool(static)
+        if self._tracker:
+            lines.append(f"A tracker takes {size * self._tracker} bytes.")
+        if static:
+            lines.append(
+                "With no operating system, calls share the static memory, so one must not "
+                "interrupt another."
+            )
+        return lines
 
     def texts(self, claims: Sequence[str]) -> dict[str, str]:
+        """Returns the text of each file by its name. The header opens with the `claims`."""
         name, macro = self.name, self._macro
         header = [
             comment([*claims, "", *self._memory()]),
@@ -218,7 +230,7 @@ class Files:
         source = [
             f"/* Written by keras_robust. Editing a number voids the guarantee in {name}.h. */\n"
             + _PREAMBLE.format(name=name, real=self._numbers.type),
-            *[_STORAGE.format(macro=macro, size=self._scratch)] * bool(self._scratch),
+            *([_STORAGE.format(macro=macro, size=self._scratch)] if self._scratch else []),
             *self._constants.texts,
             "\n\n".join([*code, bodies]).replace("$", self._numbers.suffix),
         ]

@@ -1,4 +1,4 @@
-"""The body of one C function: loops over arrays, and the scratch memory that those share."""
+"""Writes the body of one C function: loops over arrays, and the scratch memory that they share."""
 
 import contextlib
 import dataclasses
@@ -6,7 +6,7 @@ import math
 import re
 import textwrap
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Array(NamedTuple):
 
     name: str
     places: np.ndarray
-    start: str = ""  # Added to every index.
+    start: str = ""  # This C expression is added to every index.
     block: _Block | None = None
 
     @classmethod
@@ -42,7 +42,7 @@ class Array(NamedTuple):
     def view(self, change: Callable[[np.ndarray], np.ndarray]) -> "Array":
         return self._replace(places=np.asarray(change(self.places)))
 
-    def at(self, index: Any) -> "Array":
+    def at(self, index: int | slice | tuple) -> "Array":
         return self.view(lambda places: places[index])
 
     def reshaped(self, *shape: int) -> "Array":
@@ -51,7 +51,7 @@ class Array(NamedTuple):
 
 
 def _merged_axes(views: list[np.ndarray]) -> list[tuple[int, list[int]]]:
-    """The fewest loops that cover them: each one's length, and each view's step in it."""
+    """Returns the fewest loops that cover the views, as a length and each view's step."""
     loops: list[tuple[int, list[int]]] = []
     for axis, size in enumerate(views[0].shape):
         if size == 1:
@@ -90,11 +90,13 @@ class Constants:
 
 
 class Function:
+    """The lines of one C function, as they are written. Arrays come from `new`."""
+
     def __init__(self, constants: Constants) -> None:
         self.constants, self.numbers = constants, constants.numbers
         self._lines: list[str] = []
         self._blocks: list[_Block] = []
-        self._depth = 0  # Of the loops that are open.
+        self._depth = 0  # This many loops are open.
 
     def new(self, shape: tuple[int, ...]) -> Array:
         self._blocks.append(block := _Block(math.prod(shape)))
@@ -165,7 +167,10 @@ class Function:
         return result
 
     def finish(self) -> tuple[str, int]:
-        """The text, and the size of its `work` array. Each block goes in the first free gap."""
+        """Returns the text, and the size of its `work` array.
+
+        Blocks that are never in use together share memory. Each goes in the first free gap.
+        """
         placed: list[_Block] = []
         for block in sorted((b for b in self._blocks if b.last >= 0), key=lambda b: -b.size):
             rivals = [b for b in placed if b.first <= block.last and block.first <= b.last]

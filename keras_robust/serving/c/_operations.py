@@ -1,9 +1,8 @@
-"""How each plain operation is written in C. Every value is a contiguous array."""
+"""Writes each plain operation in C. Every value is a contiguous array."""
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from keras_robust.program.operations._elementwise import Elementwise
 from keras_robust.serving.c._function import Array, Function
 from keras_robust.serving.c._text import Expression, plain
 
-_LONG = 64  # Columns, from which a product takes sixteen at a time.
+_LONG = 64  # A product with this many columns or more takes sixteen at a time.
 
 
 def write_program(
@@ -26,8 +25,11 @@ def write_program(
     given: Sequence[Array],
     watch: Callable[[int, Array], None] = lambda node, value: None,
 ) -> list[Array]:
-    """The results, from the inputs and then the states. `watch` sees each value as it is made."""
-    starts = [*(one.node for one in program.inputs), *(one.node for one in program.states)]
+    """Writes a program, and returns its results. `given` holds its inputs and then its states.
+
+    `watch` sees each value as it is made.
+    """
+    starts = program.given_nodes
     values, last, path = dict(zip(starts, given, strict=True)), program.last_uses(), ""
     for k, node in enumerate(program.nodes):
         if node.operation is None:
@@ -56,7 +58,11 @@ def write_program(
 
 
 def store(f: Function, targets: Sequence[Array], results: Sequence[Array]) -> None:
-    """A result may be a view of an input or a state, which an earlier copy could overwrite."""
+    """Copies the results to the targets.
+
+    A result may be a view of an input or a state, which an earlier copy could overwrite. Such a one
+    is copied aside first.
+    """
     blocks = [target.block for target in targets]
     safe = [f.copy_of(y) if y.block is None or y.block in blocks else y for y in results]
     for target, result in zip(targets, safe, strict=True):
@@ -71,7 +77,7 @@ def write(operation: Operation, f: Function, y: Array, *sources: Array) -> Array
 
 def _formula(operation: Elementwise, f: Function, count: int) -> tuple[str, list[Array]]:
     """Returns the operation's expression for arrays 1 to `count`, and the others that it reads."""
-    operands: list[Any] = [Expression(f"{{{k + 1}}}", f.numbers) for k in range(count)]
+    operands = [Expression(f"{{{k + 1}}}", f.numbers) for k in range(count)]
     arrays = []
     for constant in operation.constants:
         if constant.ndim:
@@ -148,7 +154,7 @@ def _(operation: moves.Sort, f: Function, y: Array, x: Array) -> None:
 
 
 def _add_product(f: Function, y: Array, kernel: Array, x: Array) -> None:
-    """The last axes of `y` and `x` are vectors, and the last two of `kernel` a matrix."""
+    """Adds `x` times `kernel` to `y`. They are vectors and a matrix in their last axes."""
     if x.places.size:
         with f.along((1, 2, 1), y, kernel, x) as (out, matrix, given):
             arguments = (
@@ -163,7 +169,7 @@ def _add_product(f: Function, y: Array, kernel: Array, x: Array) -> None:
 
 
 def _additions(columns: int) -> int:
-    """How many `_add_product` makes to each element of its result."""
+    """Counts the additions that `_add_product` makes to each element of its result."""
     sixteens, rest = divmod(columns, 16) if columns >= _LONG else (0, columns)
     return sixteens + sum(divmod(rest, 4))
 
@@ -321,6 +327,7 @@ def _(operation: Scan, f: Function, y: Array, x: Array) -> None:
             store(f, [output, *states], write_program(f, operation.step, [given, *states]))
 
 
-def laid_end_to_end(name: str, shapes: Sequence[Any]) -> list[Array]:
+def laid_end_to_end(name: str, shapes: Sequence[tuple]) -> list[Array]:
+    """Returns arrays of these shapes, which follow each other in the C array `name`."""
     edges = np.cumsum([0, *map(math.prod, shapes)]).tolist()
     return [Array.of(name, shape, first) for shape, first in zip(shapes, edges, strict=False)]

@@ -1,4 +1,4 @@
-"""The certified radius of a classifier, as a C function of its logits."""
+"""Writes the certified radius of a classifier, as a C function of its logits."""
 
 import math
 from collections.abc import Callable
@@ -17,9 +17,11 @@ MOST_PAIRED_CLASSES = 128
 
 
 class Classifier(NamedTuple):
+    """What is proven of a classifier."""
+
     head: Head
-    bound: float  # Of all the logits.
-    gaps: np.ndarray | float  # Of the difference of each pair.
+    bound: float  # This is the Lipschitz bound of all the logits.
+    gaps: np.ndarray | float  # These are the bounds of the difference of each pair of logits.
     errors: Errors
 
     # Within these two nothing overflows, so the code need only keep to them.
@@ -57,7 +59,7 @@ def error_writer(classifier: Classifier, f: Function) -> Callable[[int, Array], 
 
 
 def radius_function(classifier: Classifier, classes: int, constants: Constants) -> str:
-    """`Head.radii`, with every number rounded to the safe side."""
+    """Returns the C for `Head.radii`, with every number rounded to the safe side."""
     head, numbers, growth = classifier.head, constants.numbers, classifier.errors.error.growth
 
     def toward(value: np.ndarray | float, side: float) -> np.ndarray:
@@ -80,7 +82,7 @@ def radius_function(classifier: Classifier, classes: int, constants: Constants) 
         gap = numbers.text(gaps.max().item())
         if gaps.ndim and classes <= MOST_PAIRED_CLASSES:
             gap = f"{constants.add(gaps).name}[{classes} * winner + j]"
-        apart = f" + {numbers.text(toward(head.margin, math.inf).item())}" * bool(head.margin)
+        apart = f" + {numbers.text(toward(head.margin, math.inf).item())}" if head.margin else ""
         reaches = [f"reach(top - sign * logits[j], error{apart}, {gap})"]
         if "high" in limits:
             reaches.append(f"reach({limits['high']} - sign * logits[j], error, {bound})")

@@ -4,9 +4,9 @@ import math
 import re
 import textwrap
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_robust.program.operations._formulas import Algebra
 
@@ -79,11 +79,11 @@ static real sparsemax_level(const real *v, int count)
 }""",
 }
 _SYMBOLS = str.maketrans({"≤": "<=", "≥": ">=", "γ": "gamma", "ℓ": "l", "∞": "-infinity"})
-_SYMBOLS |= str.maketrans({"°": "deg ", "µ": "u", "²": "2", "³": "3"})  # Those of units.
+_SYMBOLS |= str.maketrans({"°": "deg ", "µ": "u", "²": "2", "³": "3"})  # These occur in units.
 
 
 def plain(text: str) -> str:
-    """Text that cannot end a comment, splice a line or form a trigraph."""
+    """Returns text that cannot end a comment, splice a line or form a trigraph."""
     return re.sub(r"[^A-Za-z0-9_ .,:;()\[\]<>=+'|%/-]", "_", text.translate(_SYMBOLS))
 
 
@@ -105,12 +105,15 @@ class Numbers:
         self.dtype, self.suffix = np.dtype(dtype), "f" if dtype == "float32" else ""
         self.type = "float" if dtype == "float32" else "double"
 
-    def literal(self, number: Any) -> str:
-        """The shortest that reads back as the same number."""
+    def literal(self, number: float | np.floating) -> str:
+        """Returns the shortest text that reads back as the same number."""
         return np.format_float_scientific(number, unique=True, trim="0") + self.suffix
 
-    def literals(self, array: Any) -> list[str]:
-        """Certificates are checked on the rounded numbers, so the text must give just those."""
+    def literals(self, array: ArrayLike) -> list[str]:
+        """Returns the text of each number, and checks that it reads back as the rounded number.
+
+        Certificates are checked on the rounded numbers, so the text must give just those.
+        """
         with np.errstate(over="ignore"):
             stored = np.ravel(array).astype(self.dtype)
         if not np.isfinite(stored).all():
@@ -120,7 +123,7 @@ class Numbers:
             raise ValueError("its weights, as printed, are not those that were checked")
         return texts
 
-    def text(self, value: Any) -> str:
+    def text(self, value: "Expression | float") -> str:
         if isinstance(value, Expression):
             return value.text
         if math.isnan(value):
@@ -135,14 +138,14 @@ class Numbers:
         def function(name: str) -> Callable:
             return lambda v: Expression(f"{name}{self.suffix}({self.text(v)})", self)
 
-        def select(*parts: Any) -> Expression:
+        def select(*parts: "Expression | float") -> Expression:
             return Expression("({} <= {} ? {} : {})".format(*map(self.text, parts)), self)
 
         return Algebra(select, *map(function, Algebra._fields[1:]))
 
 
 def _operator(symbol: str, is_reflected: bool = False) -> Callable:
-    def apply(self: "Expression", other: Any) -> "Expression":
+    def apply(self: "Expression", other: "Expression | float") -> "Expression":
         texts = self.text, self.numbers.text(other)
         return Expression(
             "(" + f" {symbol} ".join(texts[:: -1 if is_reflected else 1]) + ")", self.numbers

@@ -1,4 +1,4 @@
-"""`to_casadi`."""
+"""Defines `to_casadi`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +13,7 @@ from keras_robust.serving._sample import one_sample
 def to_casadi(
     model: keras.layers.Layer,
     name: str = "model",
-    input_shape: Any = None,
+    input_shape: Sequence | None = None,
     input_names: Sequence[str] | None = None,
     output_names: Sequence[str] | None = None,
 ) -> Any:

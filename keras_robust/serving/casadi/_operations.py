@@ -1,4 +1,4 @@
-"""Each plain operation on CasADi's symbols.
+"""Applies each plain operation to CasADi's symbols.
 
 CasADi has only matrices. So a value is a flat column with a shape, and NumPy works out which
 elements go where, on arrays of their places.
@@ -7,7 +7,7 @@ elements go where, on arrays of their places.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi
 import numpy as np
@@ -37,10 +37,12 @@ from keras_robust.program.operations._products import (
     Triangular,
 )
 
-_PROBES = 256  # How many unit vectors go through a linear operation at once.
+_PROBES = 256  # This many unit vectors go through a linear operation at once.
 
 
-def _select(a: Any, b: Any, x: Any, y: Any) -> casadi.SX:
+def _select(
+    a: casadi.SX | float, b: casadi.SX | float, x: casadi.SX | float, y: casadi.SX | float
+) -> casadi.SX:
     return casadi.if_else(casadi.SX(a) <= casadi.SX(b), casadi.SX(x), casadi.SX(y))
 
 
@@ -75,8 +77,8 @@ def _pool(filling: float, values: Sequence[_Value]) -> tuple[_Value, list[np.nda
     return _Value(column, (column.numel(),)), places
 
 
-def _largest(columns: Sequence[Any]) -> casadi.SX:
-    """Unlike `fmax`, it passes NaN on."""
+def _largest(columns: Sequence[casadi.SX | float]) -> casadi.SX:
+    """Returns the largest of the columns. Unlike `fmax`, it passes NaN on."""
     return functools.reduce(
         lambda a, b: casadi.if_else(casadi.logic_or(b <= a, casadi.ne(a, a)), a, b), columns
     )
@@ -151,7 +153,10 @@ def _max_pool(operation: MaxPool, *values: _Value) -> _Value:
 
 @_apply.register
 def _sort(operation: Sort, *values: _Value) -> _Value:
-    """An insertion sort, which makes every comparison that it might need."""
+    """Sorts by insertion.
+
+    Symbols have no order, so it makes every comparison that it might need.
+    """
     [value] = values
     rows = casadi.SX(value.rows())
     for last in range(1, value.shape[-1]):
@@ -163,7 +168,7 @@ def _sort(operation: Sort, *values: _Value) -> _Value:
 
 
 def _reduced(value: _Value, axes: tuple[int, ...], combine: Callable) -> _Value:
-    """The axes stay, with size 1."""
+    """Combines the elements along these axes, which stay with size 1."""
     shape = value.places.sum(axes, keepdims=True).shape
     members = np.moveaxis(value.places, axes, range(len(axes))).reshape(-1, math.prod(shape))
     return _Value(combine([value.at(places) for places in members]), shape)
@@ -192,8 +197,8 @@ def _softmax(operation: Softmax, *values: _Value) -> _Value:
 
 @_apply.register
 def _sparsemax(operation: Sparsemax, *values: _Value) -> _Value:
-    def level(members: Sequence[Any]) -> casadi.SX:
-        """Each member in turn is tried as the least that stays above zero."""
+    def level(members: Sequence[casadi.SX]) -> casadi.SX:
+        """Returns the threshold. Each member in turn is tried as the least that stays above it."""
         return _largest(
             [
                 (sum(_select(least, v, v, 0) for v in members) - 1)
@@ -231,8 +236,7 @@ def on_columns(program: Program, x: casadi.SX, u: casadi.SX) -> tuple[casadi.SX,
         except NotImplementedError:
             raise refusal("convert to CasADi", node, "it has no form there") from None
 
-    shapes = [tuple(size or 0 for size in one.shape) for one in program.inputs]
-    shapes += [(state.size,) for state in program.states]
+    shapes = program.given_shapes
     both, edges = _Value(_joined([u, x]), ()), np.cumsum([0, *map(math.prod, shapes)])
     given = [_Value(both.at(np.arange(*edges[k : k + 2])), shape) for k, shape in enumerate(shapes)]
     results, count = [one.column for one in program.evaluate(given, apply)], len(program.outputs)

@@ -8,9 +8,9 @@ import struct
 import subprocess
 import sys
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from keras_robust import _arguments
 
@@ -29,8 +29,10 @@ _PAGE_BITS = 14
 
 
 class Build(NamedTuple):
+    """The commands that compile the binary for one platform."""
+
     platform: str
-    compilers: list[list[str]]  # One for each kind of processor.
+    compilers: list[list[str]]  # There is one for each kind of processor.
 
 
 def _own_platform() -> str:
@@ -38,7 +40,10 @@ def _own_platform() -> str:
 
 
 def _build(platform: str) -> Build:
-    """This machine's binary comes from `CC`, or else from a usual compiler, or else from Zig."""
+    """Finds the compiler for a platform.
+
+    This machine's binary comes from `CC`, or else from a usual compiler, or else from Zig.
+    """
     has_zig, tried = importlib.util.find_spec("ziglang") is not None, ""
     zig = [sys.executable, "-m", "ziglang", "cc", "-s"]
     if platform == _own_platform():
@@ -58,7 +63,7 @@ def _build(platform: str) -> Build:
     )
 
 
-def builds_for(platforms: Any) -> list[Build]:
+def builds_for(platforms: Sequence[str] | None) -> list[Build]:
     if platforms is None and _own_platform() not in _TARGETS:
         raise OSError(f"FMI 2.0 has no place for a binary of {sys.platform}. {_ADVICE}")
     names = [_own_platform()] if platforms is None else platforms
@@ -84,7 +89,7 @@ def _compiled(compiler: list[str], source: str, library: str, sources: Mapping[s
 
 
 def _universal(libraries: list[bytes]) -> bytes:
-    """One Mach-O file for several processors: a table of them, and then each on a page boundary."""
+    """Joins Mach-O files for several processors: a table, and then each on a page boundary."""
     page, table, body = 1 << _PAGE_BITS, struct.pack(">II", 0xCAFEBABE, len(libraries)), b""
     for library in libraries:
         processor = struct.unpack_from("<II", library, 4)

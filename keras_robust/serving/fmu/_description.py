@@ -1,4 +1,4 @@
-"""An FMU's `modelDescription.xml`."""
+"""Writes an FMU's `modelDescription.xml`."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,12 +12,12 @@ from keras_robust.serving._sample import Sample
 
 
 def _legal(text: str) -> str:
-    """XML has no way to write most control characters, and FMI forbids the rest in a name."""
+    """Replaces control characters. XML cannot write most, and FMI forbids the rest in a name."""
     return "".join(c if c.isprintable() else " " for c in text).strip()
 
 
 def _distinct(names: Sequence[str]) -> list[str]:
-    """FMI wants unique names, and tools keep "time" for themselves. A repeat gets a number."""
+    """Numbers repeated names. FMI wants unique ones, and tools keep "time" for themselves."""
     wanted, found = [_legal(name) or "unnamed" for name in names], ["time"]
     for name in wanted:
         choice, number = name, 1
@@ -33,10 +33,9 @@ class Interface(NamedTuple):
 
     identifier: str
     dt: float
-    names: list[
-        str
-    ]  # Of the inputs, the outputs and the parameter, in the order of their references.
-    paths: np.ndarray  # (outputs, inputs): whether the one moves the other within a sample.
+    # These name the inputs, the outputs and the parameter, in the order of their references.
+    names: list[str]
+    paths: np.ndarray  # Element [i, j] says whether input j moves output i within a sample.
     has_state: bool
     start_at_rest: bool
     known: Labels
@@ -90,7 +89,7 @@ def _add_variables(root: Element, interface: Interface, units: list[str]) -> Non
 
 
 def _add_structure(root: Element, interface: Interface) -> None:
-    """Variables count from 1 here."""
+    """States which inputs each output depends on. Variables count from 1 here."""
     structure, inputs = SubElement(root, "ModelStructure"), interface.paths.shape[1]
     outputs, initial = SubElement(structure, "Outputs"), SubElement(structure, "InitialUnknowns")
     for index, row in enumerate(interface.paths, inputs + 1):

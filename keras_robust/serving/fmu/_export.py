@@ -1,4 +1,4 @@
-"""`export_fmu`."""
+"""Defines `export_fmu`, which puts the sources, the XML and the binaries in one zip file."""
 
 import importlib.resources
 import io
@@ -10,7 +10,6 @@ import uuid
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import keras
 import numpy as np
@@ -33,7 +32,7 @@ def export_fmu(
     input_names: Sequence[str] | None = None,
     output_names: Sequence[str] | None = None,
     source_only: bool = False,
-    input_shape: Any = None,
+    input_shape: Sequence | None = None,
     platforms: Sequence[str] | None = None,
     start_at_rest: bool = False,
 ) -> Path:
@@ -86,7 +85,7 @@ def export_fmu(
     sample = one_sample(model, purpose, input_shape, input_names, output_names)
     dt = _checked_dt(dt, sample.known.sample_time, _fits.model_of(model))
 
-    # It names files and C functions.
+    # The identifier names files and C functions.
     identifier = re.sub("[^A-Za-z0-9]+", "_", path.stem).strip("_")
     identifier = identifier if identifier[:1].isalpha() else f"fmu_{identifier}"
     files = Files(name := f"{identifier}_model", "float64")
@@ -108,13 +107,16 @@ def export_fmu(
 
 
 def _as_c_string(text: str) -> str:
-    """Every byte but a letter or a digit is escaped. In a logged message, FMI doubles each #."""
+    """Returns a C literal for a logged message, in which FMI doubles each #.
+
+    Every byte but a letter or a digit is escaped.
+    """
     data = text.replace("#", "##").encode()
     return '"' + "".join(chr(b) if bytes([b]).isalnum() else f"\\{b:03o}" for b in data) + '"'
 
 
 def _constants(interface: Interface) -> dict[str, str]:
-    """What `wrapper.c` is to know of the interface."""
+    """Returns the values that `wrapper.c` needs of the interface."""
     known, count = interface.known, interface.paths.shape[1]
     starts = np.zeros(count) if known.input_means is None else known.input_means
     rows = []
@@ -138,8 +140,8 @@ def _constants(interface: Interface) -> dict[str, str]:
     }
 
 
-def _checked_dt(given: Any, sample_time: float | None, model: keras.layers.Layer) -> float:
-    """A model that knows its own step would be wrong at any other."""
+def _checked_dt(given: float | None, sample_time: float | None, model: keras.layers.Layer) -> float:
+    """Returns the sample time. A model that knows its own would be wrong at any other."""
     known = [] if sample_time is None else [sample_time]
     for name, stepping in continuous_cells(model):
         if stepping.is_variable:

@@ -1,4 +1,4 @@
-"""`to_explicit`."""
+"""Defines `to_explicit`."""
 
 import keras
 from keras import layers

@@ -12,6 +12,7 @@ import numpy as np
 from keras_robust.dynamics import kernel
 from keras_robust.dynamics._schedule import Kind, Schedule, Stage
 from keras_robust.program._program import Node, Program
+from keras_robust.program.operations._base import Operation
 from keras_robust.program.operations._elementwise import Map
 from keras_robust.program.operations._products import Triangular
 
@@ -23,7 +24,7 @@ class _Unfoldable(Exception):
     pass
 
 
-def _name(activation: Any) -> str:
+def _name(activation: Operation) -> str:
     if not isinstance(activation, Map) or activation.parameters:
         raise _Unfoldable
     if not kernel.serves(activation.name):
@@ -32,7 +33,10 @@ def _name(activation: Any) -> str:
 
 
 class _Folder:
-    """A value's first axis runs over the signals that existed when it was made."""
+    """Turns a step's nodes into the kernel's stages.
+
+    A value's first axis runs over the signals that existed when it was made.
+    """
 
     def __init__(self, known: int) -> None:
         self.width, self.ones = 1 + known, [0]
@@ -53,7 +57,9 @@ class _Folder:
         self._require_small(value[0].size)
         return np.pad(value, [(0, self.width - len(value))] + [(0, 0)] * (value.ndim - 1))
 
-    def add_stage(self, value: np.ndarray, target: int, kind: Kind, own: Any = None) -> None:
+    def add_stage(
+        self, value: np.ndarray, target: int, kind: Kind, own: np.ndarray | None = None
+    ) -> None:
         """Adds a stage. It reads from the 1 before its first needed signal to the last."""
         matrix = value.reshape(len(value), value[0].size).T
         used = 1 + np.flatnonzero(matrix[:, 1:].any(axis=0))
@@ -86,8 +92,8 @@ def fused(step: Program, dtype: str) -> Any:
     """The step as the kernel's `Packed`, or `None` if it can't be one or Numba is missing."""
     if not kernel.is_on() or any(None in one.shape for one in step.inputs):
         return None
-    shapes = [*(one.shape for one in step.inputs), *((state.size,) for state in step.states)]
-    edges = np.cumsum([1, *(math.prod(size or 0 for size in shape) for shape in shapes)]).tolist()
+    shapes = step.given_shapes
+    edges = np.cumsum([1, *map(math.prod, shapes)]).tolist()
     folder = _Folder(edges[-1] - 1)
     try:
         results = step.evaluate([*map(folder.signals, edges, shapes)], folder.apply)

@@ -1,4 +1,4 @@
-"""`to_numpy`."""
+"""Defines `to_numpy`, and the `Runner` that it returns."""
 
 import collections
 import math
@@ -68,7 +68,7 @@ def _skeleton(structure: Any) -> Any:
 
 
 class _Interface(NamedTuple):
-    names: list[str]  # The keys by which a dict gives the inputs.
+    names: list[str]  # These are the keys by which a dict gives the inputs.
     dtypes: list[str]
     outputs: Any
 
@@ -144,7 +144,10 @@ class Runner:
     def __call__(self, x: Any) -> Any:
         arrays = self._arrays("x", x)
         shapes = [("batch", *one.shape) for one in self._program.inputs]
-        if not _fit([a.shape for a in arrays], shapes) or len({len(a) for a in arrays}) > 1:
+        if (
+            not _shapes_match([a.shape for a in arrays], shapes)
+            or len({len(a) for a in arrays}) > 1
+        ):
             raise _wrong_shape("x", arrays, shapes)
         return self._packed(self._run(arrays))
 
@@ -165,7 +168,9 @@ class Runner:
             stream.advance()
             parts = split(stream.outputs.copy(), [*map(math.prod, self._shapes)])
             return self._packed([*map(np.reshape, parts, self._shapes)])
-        if self._takes_whole_samples and _fit(found, [one.shape for one in self._program.inputs]):
+        if self._takes_whole_samples and _shapes_match(
+            found, [one.shape for one in self._program.inputs]
+        ):
             return self._packed([y[0] for y in self._run([array[None] for array in arrays])])
         raise _wrong_shape("u", arrays, shapes)
 
@@ -197,7 +202,7 @@ class Runner:
         self.__setstate__({"state": array})
 
 
-def _fit(found: Sequence[tuple], expected: Sequence[tuple]) -> bool:
+def _shapes_match(found: Sequence[tuple], expected: Sequence[tuple]) -> bool:
     return all(
         len(a) == len(b)
         and all(n == m or not isinstance(m, int) for n, m in zip(a, b, strict=True))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -33,6 +32,7 @@ class Evaluator:
 
 
 def _scanner(step: Program, dtype: str) -> Callable[[np.ndarray], np.ndarray]:
+    """Returns a function that runs a step along a sequence, in the kernel if the step folds."""
     packed, sizes = fused(step, dtype), (step.output_size, step.state_size)
     evaluator = None if packed else Evaluator(step, dtype)
 
@@ -51,7 +51,7 @@ def _scanner(step: Program, dtype: str) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def _solver(operation: Triangular, dtype: str) -> Callable[[np.ndarray], np.ndarray]:
-    """Neuron by neuron, NumPy is slow. So even a step that does not fold has this compiled."""
+    """Returns a compiled solver for one layer of neurons, which NumPy would solve slowly."""
     builder = Builder()
     step = builder.finish([builder.apply(operation, builder.input([len(operation.matrix)]))])
     scan = _scanner(step, dtype)
@@ -59,9 +59,12 @@ def _solver(operation: Triangular, dtype: str) -> Callable[[np.ndarray], np.ndar
 
 
 class Stream:
-    """Write to `inputs`, call `advance()`, and read `outputs`. `state` may be read and written."""
+    """One running copy of a step.
 
-    advance: Callable[[], Any]
+    Write to `inputs`, call `advance()`, and read `outputs`. `state` may be read and written.
+    """
+
+    advance: Callable[[], object]
 
     def __init__(self, step: Program, dtype: str) -> None:
         sizes = step.input_size, step.state_size, step.output_size
