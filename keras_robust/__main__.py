@@ -1,4 +1,4 @@
-"""`python -m keras_robust`, which is the `keras-robust` command."""
+"""Runs `python -m keras_robust`, which is the `keras-robust` command."""
 
 from keras_robust.cli._main import main
 

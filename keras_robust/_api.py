@@ -1,4 +1,4 @@
-"""Everything public. Importing it loads Keras, and registers the layers."""
+"""Gathers every public name. Importing it loads Keras, and registers the layers."""
 
 from keras_robust import _moved
 from keras_robust.bounds._bound import lipschitz_bound

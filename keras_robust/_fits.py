@@ -61,7 +61,7 @@ def is_fit(value: object) -> TypeGuard[FitLike]:
 
 
 def model_of(value: Layer | FitLike) -> Layer:
-    """The model of a fit, and anything else as it is."""
+    """Returns the model of a fit, and anything else as it is."""
     return value.model if is_fit(value) else value
 
 
@@ -70,12 +70,12 @@ def extras_of(fit: FitLike) -> Extras:
 
 
 def labels_of(value: object) -> Labels:
-    """What a fit knows of its channels, or what a controller that was made from one knows."""
+    """Returns what a fit, or a controller that was made from one, knows of its channels."""
     return getattr(getattr(value, "cell", value), "_labels", Labels())
 
 
 def with_units(names: Sequence[str] | None, units: Sequence[str] | None) -> list[str]:
-    """Each name with its unit, unless it ends in that already."""
+    """Returns each name with its unit, unless it ends in that already."""
     return [
         name if not unit or name.endswith((f"[{unit}]", f"({unit})")) else f"{name} [{unit}]"
         for name, unit in zip(names or (), units or [""] * len(names or ()), strict=False)

@@ -42,7 +42,7 @@ def is_from_library(item: object) -> bool:
 
 
 def library_class(layer: Layer) -> type | None:
-    """The Keras or keras_robust class whose computation the layer performs, if there is one.
+    """Returns the Keras or keras_robust class whose computation the layer performs, if any.
 
     A subclass counts only if it replaces nothing that the computation could use.
     """
@@ -64,7 +64,7 @@ def library_class(layer: Layer) -> type | None:
 
 
 def runs_only_its_call(layer: Layer) -> bool:
-    """Whether no code of a user's runs around the layer's `call`."""
+    """Says whether no code of a user's runs around the layer's `call`."""
     owners = [layer, *(cls for cls in type(layer).__mro__ if not _is_from_framework(cls))]
     return not impl.has_hooks(layer) and not any(_AROUND_CALL & vars(x).keys() for x in owners)
 
@@ -74,7 +74,7 @@ def _is_from_framework(cls: type) -> bool:
 
 
 def twin_of(layer: Layer, **attributes: object) -> Layer:
-    """A shallow copy with these attributes, so that the layer itself never changes."""
+    """Returns a shallow copy with these attributes, so that the layer itself never changes."""
     twin = object.__new__(type(layer))
     vars(twin).update(vars(layer) | attributes)
     return twin
@@ -103,7 +103,7 @@ def changed_by_wrapper(wrapper: keras.layers.TimeDistributed) -> str | None:
 
 
 def graph_of(layer: Layer) -> keras.Model | None:
-    """The Functional model behind a Sequential or Functional one, and otherwise `None`."""
+    """Returns the Functional model behind a Sequential or Functional one, and otherwise `None`."""
     if not isinstance(layer, keras.Sequential | keras.Function) or library_class(layer) is None:
         return None
     if not isinstance(layer, keras.Sequential):
@@ -192,7 +192,7 @@ def _overrides_training() -> bool:
 
 
 def take_calls(inputs: Sequence[KerasTensor], outputs: Sequence[KerasTensor]) -> list[Call] | None:
-    """The calls from the inputs to the outputs, or `None` if those depend on another tensor.
+    """Returns the calls from the inputs to the outputs, or `None` if they need another tensor.
 
     Keras keeps a record of each call on its layer. They are taken off again.
     """
@@ -221,7 +221,7 @@ def take_calls(inputs: Sequence[KerasTensor], outputs: Sequence[KerasTensor]) ->
 
 
 def in_input_order(graph: keras.Model, given: Any) -> list | None:
-    """The item of a structure that each of the graph's inputs gets, or `None` if they don't match.
+    """Puts a structure's items in the order of the graph's inputs, or else returns `None`.
 
     Keras pairs them by position, key or name, in ways that differ between its versions. So a
     model with inputs of the same structure and names is called on numbers, to see where each goes.
@@ -252,13 +252,13 @@ def run(graph: Graph, inputs: Sequence[Any], apply: Callable) -> dict[int, Any]:
 
 
 def built_shape(layer: Layer) -> Any:
-    """The shape, or shapes, of the input that the layer was built for, or `None`."""
+    """Returns the shape, or shapes, of the input that the layer was built for, or `None`."""
     config = layer.get_build_config() or {}
     return config.get("input_shape") or next(iter(config.get("shapes_dict", {}).values()), None)
 
 
 def model_being_compiled() -> keras.Model | None:
-    """The model whose saved loss and metrics are being rebuilt, or `None` outside of that.
+    """Returns the model whose saved loss and metrics are being rebuilt, or `None` outside of that.
 
     Keras rebuilds them from their configs alone, and passes them no model. A config cannot hold
     the model either, since that would load a second copy. So this looks up the call stack for

@@ -8,7 +8,7 @@ from keras_robust.backend import Tensor, impl
 
 
 def required_margin(classes: int, gamma: float, radius: float) -> float:
-    """How far an input change of norm `radius` can move a difference of γ-Lipschitz logits."""
+    """Returns how far a change of norm `radius` can move a difference of γ-Lipschitz logits."""
     return gamma * radius * (1.0 if classes == 1 else math.sqrt(2))
 
 
@@ -37,7 +37,7 @@ def labels_and_logits(y_true: Tensor, y_pred: Tensor) -> tuple:
 
 
 def handicapped_logits(y_true: Tensor, y_pred: Tensor, gamma: float, radius: float) -> tuple:
-    """One-hot labels, and the logits with the required margin taken from the true class."""
+    """Returns one-hot labels, and the logits with the required margin taken from the true class."""
     labels, logits = labels_and_logits(y_true, y_pred)
     return labels, logits - required_margin(y_pred.shape[-1], gamma, radius) * labels
 

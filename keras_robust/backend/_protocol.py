@@ -55,7 +55,7 @@ class Loop(Hashable, Protocol):
     def has_kernel(self) -> bool: ...
 
     def shapes(self, *inputs: Sequence[int | None]) -> list[tuple]:
-        """The outputs' shapes, from the inputs'. All have the first input's dtype."""
+        """Returns the outputs' shapes, from the inputs'. All have the first input's dtype."""
 
     def batch_axes(self, count: int, /) -> tuple[list, list] | None:
         """Returns the batch axis of each of `count` inputs, and of each output.
@@ -65,7 +65,7 @@ class Loop(Hashable, Protocol):
         """
 
     def portable(self, *inputs: Tensor) -> tuple:
-        """The outputs, in the backend's own operations."""
+        """Computes the outputs in the backend's own operations."""
 
     def kernel(self, outputs: Sequence[np.ndarray], *inputs: np.ndarray) -> None:
         """Fills in the outputs, on the CPU."""
@@ -107,13 +107,13 @@ class Arrays(Protocol):
         """Splits a tensor into parts of these sizes."""
 
     def copy(self, x: Tensor, /) -> Tensor:
-        """A differentiable copy, if tensors can be written to."""
+        """Returns a differentiable copy, if tensors can be written to."""
 
     def dense(self, x: Tensor, /) -> Tensor:
-        """The tensor, with its zeros filled in if it is sparse."""
+        """Returns the tensor, with its zeros filled in if it is sparse."""
 
     def length(self, x: Tensor, /) -> int | Tensor:
-        """The size of axis 0, which may be unknown until the program runs."""
+        """Returns the size of axis 0, which may be unknown until the program runs."""
 
     def repeat_steps(self, x: Tensor, count: int, /) -> Tensor:
         """Repeats each item of axis 0 `count` times in a row."""
@@ -131,7 +131,7 @@ class Arrays(Protocol):
         """Runs `value = body(value)` while the condition holds. Do not differentiate it."""
 
     def has_values(self, x: Tensor, /) -> bool:
-        """Whether a tensor's numbers can be read now."""
+        """Says whether a tensor's numbers can be read now."""
 
     def convolve(
         self,
@@ -158,13 +158,13 @@ class Arrays(Protocol):
     def transpose_times(self, matrix: Tensor, x: Tensor, /) -> Tensor: ...
 
     def add_product(self, x: Tensor, a: Tensor, b: Tensor, /) -> Tensor:
-        """`x + a @ b`."""
+        """Returns `x + a @ b`."""
 
     def frobenius_norm(self, x: Tensor, /) -> Tensor:
         """Returns the norm of each matrix, as a 1×1 matrix."""
 
     def matmul_each(self, matrix: Tensor, stack: Tensor, /) -> Tensor:
-        """`matrix @ item` for each item of a stack."""
+        """Returns `matrix @ item` for each item of a stack."""
 
     def sum_of_outer_products(self, a: Tensor, b: Tensor, /) -> Tensor:
         """Contracts the two leading axes: (t, b, i), (t, b, j) -> (i, j)."""
@@ -180,16 +180,16 @@ class Backend(Arrays, Protocol):
     def Stamp(self) -> Callable[[Sequence[Tensor]], Stamp]: ...
 
     def read(self, value: Tensor, dtype: DType, /) -> Tensor:
-        """The value of a variable, as a tensor of the given dtype, on Keras's current device."""
+        """Returns a variable's value, as a tensor of the given dtype on Keras's current device."""
 
     def has_hooks(self, layer: Layer, /) -> bool:
-        """Whether the framework may run a user's code around the layer's `call`."""
+        """Says whether the framework may run a user's code around the layer's `call`."""
 
     def inverse(self, x: Tensor, /) -> Tensor: ...
     def cholesky(self, x: Tensor, /) -> Tensor: ...
 
     def inverts_slowly(self, size: int, /) -> bool:
-        """Whether `inverse` loses to a few dozen products here, for one matrix of this size."""
+        """Says whether `inverse` of one such matrix is slower than a few dozen products."""
 
     def choose(self, condition: Tensor, if_true: Callable, if_false: Callable, /) -> Any: ...
 
@@ -202,7 +202,10 @@ class Backend(Arrays, Protocol):
         """
 
     def equality_test(self, x: Tensor, /) -> Callable[[Tensor, Tensor], bool]:
-        """A test that tensors like `x` are equal. Where their values are unknown, it says no."""
+        """Returns a test that tensors like `x` are equal.
+
+        Where their values are unknown, it says no.
+        """
 
     def run_loop(self, loop: Loop, /, *inputs: Tensor) -> tuple:
         """Takes the loop's kernel if it has one and a callback is safe here, and else compiles it.
@@ -211,10 +214,10 @@ class Backend(Arrays, Protocol):
         """
 
     def records_each_operation(self) -> bool:
-        """Whether every operation now adds a node, from Python, to the graph of a gradient."""
+        """Says whether every operation now adds a node, from Python, to the graph of a gradient."""
 
     def prefers_numpy(self, /, *tensors: Tensor) -> bool:
-        """Whether a function of many small operations on these had better run `by_hand`."""
+        """Says whether a function of many small operations on these had better run `by_hand`."""
 
     def by_hand(self, parts: ByHand, /) -> Callable:
         """Joins the two forms as `function(static, *tensors)`.
@@ -226,7 +229,7 @@ class Backend(Arrays, Protocol):
         """Calls `fast` where no derivative is taken and kernels can run, and otherwise `plain`."""
 
     def slopes(self, function: Callable, x: Tensor, /) -> Tensor:
-        """The derivative of an elementwise function at each element."""
+        """Returns the derivative of an elementwise function at each element."""
 
     def pullback(
         self, function: Callable, inputs: Sequence[Tensor], cotangents_of: Callable, /
@@ -238,7 +241,7 @@ class Backend(Arrays, Protocol):
         """
 
     def with_derivatives(self, function: Callable, rules: Derivatives, /) -> Callable:
-        """The function of tensors, differentiated by these rules where the backend can use them."""
+        """Returns the function, differentiated by these rules where the backend can use them."""
 
     def with_gradient(self, routine: Routine, /) -> Callable:
         """Makes the routine one function. All other derivatives come from its plain form."""
@@ -247,10 +250,10 @@ class Backend(Arrays, Protocol):
         """Calls `function(inputs)` so that any number of backward passes may go through it."""
 
     def watch_writes(self, function: Callable, /, *tensors: Tensor) -> Writes:
-        """What a user's code writes in place during `function(*tensors)`."""
+        """Returns what a user's code writes in place during `function(*tensors)`."""
 
     def is_probability(self, x: Tensor, /) -> bool:
-        """Whether the tensor is known to come straight from Keras's softmax or sigmoid."""
+        """Says whether the tensor is known to come straight from Keras's softmax or sigmoid."""
 
     def eagerly(self) -> AbstractContextManager:
         """Returns a context in which work on known values runs at once, even during a trace."""

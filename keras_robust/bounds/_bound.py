@@ -1,4 +1,4 @@
-"""`lipschitz_bound`."""
+"""Defines `lipschitz_bound`, which walks a model and returns the bound that it proves."""
 
 import keras
 from keras import layers

@@ -1,4 +1,4 @@
-"""`empirical_lipschitz`."""
+"""Defines `empirical_lipschitz`, which searches for inputs that show a large gain."""
 
 from collections.abc import Callable
 from typing import Any
@@ -24,7 +24,7 @@ def _unit(rows: np.ndarray, fallback: np.ndarray | float = 0.0) -> np.ndarray:
 
 
 def _steepest(parts: list[Tensor], norm: float) -> list[Tensor]:
-    """The gradient of the norm of each row, which the parts make up side by side."""
+    """Returns the gradient of the norm of each row, which the parts make up side by side."""
     if norm == 2:
         length = impl.sqrt(sum(impl.total(part * part, 1) for part in parts) + 1e-30)[:, None]
         return [part / length for part in parts]
@@ -84,7 +84,7 @@ def empirical_lipschitz(
         return keras.tree.flatten(outputs)
 
     def differences(outputs: list[Tensor]) -> list[Tensor]:
-        """Each pair's difference, for both of its members, scaled away from overflow."""
+        """Returns each pair's difference, for both of its members, scaled away from overflow."""
         halves = [impl.reshape(y, (2, y.shape[0] // 2, -1)) for y in outputs]
         gaps = [impl.cast(y[0], "float32") - impl.cast(y[1], "float32") for y in halves]
         return [

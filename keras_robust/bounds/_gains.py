@@ -21,7 +21,7 @@ _LEAST = 1e-150
 
 
 def before_copies(signal: Signal) -> Signal:
-    """The signal that this one is, behind any steps that change nothing, such as dropout."""
+    """Follows a signal back through any steps that change nothing, such as dropout."""
     while (
         len(signal.sources) == 1
         and signal.sources[0].shape == signal.shape

@@ -28,7 +28,7 @@ def _size(signal: Signal) -> int:
 
 
 def _run(step: Signal, *levels: np.ndarray) -> np.ndarray:
-    """The step's outputs, a row for each level, when all of a source's elements have that level."""
+    """Runs the step with every input element at one level. Each level gives one row."""
     tensors = []
     for source, level in zip(step.sources, levels, strict=True):
         dtype = source.float_dtype
@@ -92,7 +92,7 @@ class Head:
 
 
 def _resolved(steps: Sequence[Signal]) -> tuple[float, float, float]:
-    """The direction of monotone steps, and the range outside which they are flat."""
+    """Returns the direction of monotone steps, and the range outside which they are flat."""
     values = _through(steps, _GRID)
     sign = 1.0 if values[-1] >= values[0] else -1.0
     values = values[:: int(sign)]
@@ -109,7 +109,7 @@ def _resolved(steps: Sequence[Signal]) -> tuple[float, float, float]:
 
 
 def _keeps_the_winner(softmax: Signal, steps: Sequence[Signal]) -> bool:
-    """Whether the steps after a softmax rise all the way through the values of its largest."""
+    """Says whether the steps after a softmax rise all the way through the values of its largest."""
     sign, low, high = _resolved(steps)
     tied = _run(softmax, np.zeros(1))[0, 0]
     return sign > 0 and low <= tied and high >= (1.0 if tied > 0 else 0.0)
@@ -142,7 +142,7 @@ def find_head(output: Signal) -> Head:
 
 
 def last_below(rising: Callable[[np.ndarray], np.ndarray], threshold: float) -> float:
-    """A point at which a rising function is still below the threshold, and nearly the last."""
+    """Returns nearly the last point at which a rising function is still below the threshold."""
     grid, best = _GRID, -math.inf
     for _ in range(5):
         below = np.flatnonzero(rising(grid) < threshold)
@@ -169,7 +169,7 @@ def _threshold(output: Signal, steps: Sequence[Signal]) -> float:
 
 
 def _range(output: Signal) -> tuple[float, float]:
-    """The least and the largest value that any element of a signal can have."""
+    """Returns the least and the largest value that any element of a signal can have."""
     ranges: dict[Signal, tuple[float, float]] = {}
     for signal in in_order([output]):
         given = [ranges[source] for source in signal.sources]

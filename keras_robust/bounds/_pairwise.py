@@ -35,7 +35,7 @@ _ROUNDING = 2e-6
 
 
 def _fixed_weights(model: Layer, head: layers.Dense | None) -> list[tuple[Layer, list]]:
-    """The weights that γ depends on, by layer. A robust layer's own never count."""
+    """Returns the weights that γ depends on, by layer. A robust layer's own never count."""
     found = []
     for layer in _graph.all_layers(model):
         own = _graph.own_weights(layer)
@@ -61,7 +61,10 @@ def _bound_before(last: Signal, head: layers.Dense | None, inputs: Signals) -> f
 
 
 def _free_weights(model: Layer, head: layers.Dense | None) -> list[tuple[Layer, list]]:
-    """The weights that may take any value, by layer. Frozen ones count: a file may be loaded."""
+    """Returns the weights that may take any value, by layer.
+
+    Frozen ones count: a file may be loaded.
+    """
     found = [] if head is None else [(head, head.weights)]
     for layer in _graph.all_layers(model):
         if isinstance(layer, RobustLayer) and not isinstance(layer, ExplicitCell):
@@ -111,7 +114,7 @@ def _require_untied(model: Layer, head: layers.Dense | None, gamma: float) -> No
 
 
 def _measure(model: Layer) -> dict[str, Any]:
-    """All that is kept of a model, in a form that a saved file can hold."""
+    """Measures the model's bounds, in a form that a saved file can hold."""
     inputs = built_inputs(model)
     if any(source.shape is None for source in keras.tree.flatten(inputs)):
         raise _arguments.refuse("model", model, "built. Call it on an input first")
@@ -210,7 +213,9 @@ class PairwiseBounds:
         return gamma * ops.sqrt(ops.maximum(apart, 1e-30))
 
     def distances(self, y_true: Tensor, y_pred: Tensor, bounds: Tensor) -> tuple:
-        """The certified distance to each class, which class is true, and which labels are sound."""
+        """Returns the certified distance to each class, which class is true, and which labels are
+        sound.
+        """
         if tuple(y_pred.shape[1:]) != (self.config["classes"],):
             expected = f"that of the model's output, (batch, {self.config['classes']})"
             raise _arguments.refuse("y_pred.shape", tuple(y_pred.shape), expected)

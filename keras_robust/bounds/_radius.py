@@ -1,4 +1,4 @@
-"""`certified_radius`."""
+"""Defines `certified_radius`, the distance within which a classifier's answer cannot change."""
 
 import time
 import warnings

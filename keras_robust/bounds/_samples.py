@@ -25,7 +25,7 @@ def _as_array(value: Any) -> np.ndarray:
 
 
 def as_arrays(x: Any) -> Any:
-    """`x` as one floating-point array, or as a list or dict of them for several inputs."""
+    """Returns `x` as one floating-point array, or as a list or dict of them for several inputs."""
     arrays: Any
     if isinstance(x, dict):
         arrays = copy.copy(x)  # Keras 3.15 pairs an `OrderedDict` by position, so its type stays.

@@ -1,4 +1,4 @@
-"""`verify`, and its report."""
+"""Defines `verify`, which rechecks each layer's certificate, and the report that it returns."""
 
 import dataclasses
 from collections.abc import Iterator

@@ -92,7 +92,7 @@ def _weighted(
 
 
 def proven_gain(model: ScaledREN, witness: GainWitness) -> float:
-    """The gain that the witness proves, which is infinite if it fails."""
+    """Returns the gain that the witness proves, which is infinite if it fails."""
     root, multipliers = witness.metric_root, witness.multipliers
     if (
         not np.all(witness.shares > 0)
@@ -150,7 +150,7 @@ def find_gain(
 
 
 def proven_rate(ren: Dynamics, witness: RateWitness) -> float:
-    """The rate that the witness proves, which is NaN if it proves no contraction."""
+    """Returns the rate that the witness proves, which is NaN if it proves no contraction."""
     m, root = ren.explicit, witness.metric_root
     if (len(root), len(witness.multipliers)) != m.B1.shape:
         return math.nan

@@ -21,7 +21,7 @@ def allowance(size: int) -> float:
 def output_factor(
     matrices: Sequence[np.ndarray], multipliers: Sequence[np.ndarray]
 ) -> np.ndarray | None:
-    """R with |cᵀΔy| ≤ ‖R c‖ ‖Δx‖ for every c, or `None` if these multipliers prove nothing."""
+    """Returns R with |cᵀΔy| ≤ ‖R c‖ ‖Δx‖ for all c, or `None` if the multipliers prove nothing."""
     slack, factor = allowance(max(max(W.shape) for W in matrices[1:] or [np.eye(1)])), matrices[0].T
     for W, multiplier in zip(matrices[1:], multipliers, strict=True):
         if not np.all((multiplier > 0) & np.isfinite(multiplier)):

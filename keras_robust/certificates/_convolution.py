@@ -27,7 +27,7 @@ def _phases(kernel: np.ndarray, axis: int, stride: int) -> np.ndarray:
 
 
 def _peak(kernel: np.ndarray, points: Sequence[int]) -> float:
-    """The largest singular value of the DFT, over frequencies and groups."""
+    """Returns the largest singular value of the DFT, over frequencies and groups."""
     if kernel.shape[-2] > kernel.shape[-1]:
         kernel = kernel.swapaxes(-1, -2)
     phases = [
@@ -53,7 +53,9 @@ def polyphase(
     dilations: Sequence[int],
     outputs: Sequence[int | None],
 ) -> tuple[np.ndarray, list[float]]:
-    """An equal kernel with no strides, and how many points on each axis hold the convolution."""
+    """Returns an equal kernel with no strides, and how many points on each axis hold the
+    convolution.
+    """
     enough = []
     for axis, (stride, dilation, size) in enumerate(zip(strides, dilations, outputs, strict=True)):
         common = math.gcd(stride, dilation)
@@ -100,12 +102,12 @@ class Metrics(NamedTuple):
     """Hints for an activation w = σ(v): at each position it has the sizes ‖Cᵀv‖ and ‖D⁻¹w‖."""
 
     multipliers: np.ndarray
-    before: np.ndarray  # C
-    after: np.ndarray  # D
+    before: np.ndarray  # This is C above.
+    after: np.ndarray  # This is D above.
 
 
 def chain_norm(windows: Sequence[Window], metrics: Sequence[Metrics]) -> float:
-    """The bound of convolutions with an activation of slope in [0, 1] between each two.
+    """Returns the bound of convolutions with an activation of slope in [0, 1] between each two.
 
     With Λ the multipliers, let t = ‖[Λ^½ C⁻ᵀ  Λ^-½ D⁻ᵀ]‖²/2. As ΔwᵀΛΔw ≤ ΔwᵀΛΔv, the activation
     has ‖D⁻¹Δw‖ ≤ t‖CᵀΔv‖. What remains is the norm of each kernel between its two metrics.
@@ -161,7 +163,7 @@ class LiftedKernel(Protocol):
 
 
 def sandwich_convolution_gain(m: LiftedKernel, strides: Sequence[int]) -> float:
-    """The bound of h ↦ `mix`ᵀ σ(`kernel` ∗ h + b), at any size and any zero padding.
+    """Returns the bound of h ↦ `mix`ᵀ σ(`kernel` ∗ h + b), at any size and any zero padding.
 
     Let K = `kernel` Ψ/√2 and L = Ψ⁻¹`mix`/√2. If the operator [L K] has norm t, the layer is
     t²-Lipschitz. B and the lift are only hints, which split K into two parts of known norm.

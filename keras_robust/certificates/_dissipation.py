@@ -34,7 +34,7 @@ class Sector(NamedTuple):
     Lambda: np.ndarray
 
     def constraint(self, w: np.ndarray, v: np.ndarray) -> np.ndarray:
-        """A form that the neurons keep at or below zero. `v` leaves out the D11 term."""
+        """Returns a form that the neurons keep at or below zero. `v` leaves out the D11 term."""
         if np.any(self.Lambda <= 0) or np.triu(self.D11).any():
             raise np.linalg.LinAlgError("The neurons' constraint does not apply.")
         half = w.T @ (self.Lambda[:, None] * (w - v - self.D11 @ w))
@@ -51,7 +51,9 @@ class BoundedNetwork(NamedTuple):
 
 
 def _largest_removable(form: np.ndarray, weight: np.ndarray) -> float:
-    """The largest t for which `form − t · weight` is positive semidefinite; −inf if below −1."""
+    """Returns the largest t for which `form − t · weight` is positive semidefinite; −inf if below
+    −1.
+    """
     relaxed = form + weight
     if not np.all(np.diag(relaxed) > 0):
         return -math.inf
@@ -69,7 +71,8 @@ def _largest_removable(form: np.ndarray, weight: np.ndarray) -> float:
 def _dissipation(
     m: StateSpace, E: np.ndarray, H33: np.ndarray, neurons: Sector | BoundedNetwork, rate: float
 ) -> tuple:
-    """The form ᾱ²|Δx|²_P − |Δx⁺|²_P − (the neurons' constraint) in (Δx, Δw, Δu), and Δy's rows.
+    """Returns the form ᾱ²|Δx|²_P − |Δx⁺|²_P − (the neurons' constraint) in (Δx, Δw, Δu), and Δy's
+    rows.
 
     The state is in coordinates where P = I, so an ill-conditioned P hides nothing.
     """
@@ -124,7 +127,10 @@ def dissipation_certificate(
 def searched_gain(
     m: RENMatrices, E: np.ndarray, H33: np.ndarray, Lambda: np.ndarray, square: float
 ) -> float:
-    """The gain that these prove for a REN, with no tolerance: just over √`square`, or infinity."""
+    """Returns the gain that P and Λ prove for a REN, with no tolerance.
+
+    It is just over √`square`, or infinite.
+    """
     if not 0 < square < math.inf:
         return math.inf
     (ny, nu), gain = m.D22.shape, math.sqrt(square) * (1 + 1e-5)

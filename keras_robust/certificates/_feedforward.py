@@ -9,7 +9,7 @@ from keras_robust.certificates._result import Certificate, all_finite, tolerance
 
 
 def mlp_gain(kernels: Sequence[np.ndarray], scales: Sequence[np.ndarray], gamma: float) -> float:
-    """A proven Lipschitz bound of an MLP whose activations have slope in [0, 1].
+    """Returns a proven Lipschitz bound of an MLP whose activations have slope in [0, 1].
 
     With multipliers `scales`², the network is γ-Lipschitz if a block-tridiagonal matrix is positive
     semidefinite. Scaled to a unit diagonal, that matrix is I − C. If C's largest eigenvalue is s,

@@ -14,7 +14,7 @@ def spectral_radius(A: np.ndarray) -> float:
 
 
 def recursion_radius(taps: np.ndarray) -> float:
-    """The largest root of y_t = Σ_k y_{t−1−k} `taps[k]`, for rows y."""
+    """Returns the largest root of y_t = Σ_k y_{t−1−k} `taps[k]`, for rows y."""
     lags, size, _ = taps.shape
     if not lags or not np.isfinite(taps).all():
         return math.nan if lags else 0.0
@@ -24,7 +24,9 @@ def recursion_radius(taps: np.ndarray) -> float:
 
 
 def gain_bound(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> float:
-    """A bound on the H∞ norm that the bounded real lemma proves, or infinity if none is found."""
+    """Returns a bound on the H∞ norm that the bounded real lemma proves, or infinity if none is
+    found.
+    """
     if not B.any() or not C.any():
         return spectral_norm(D)
     angles = np.concatenate([np.linspace(0, np.pi, 400), np.angle(np.linalg.eigvals(A))])

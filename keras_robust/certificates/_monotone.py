@@ -32,7 +32,9 @@ class MonotoneWeights(Protocol):
 def monotone_gains(
     m: MonotoneWeights, widths: tuple[int, ...], lower: float, upper: float
 ) -> tuple[float, float]:
-    """c ∓ r, for a proven ‖ΔF − cΔx‖ ≤ r‖Δx‖ with c = (μ + ν)/2. So ΔxᵀΔF ≥ (c − r)‖Δx‖² too.
+    """Returns c ∓ r, for a proven ‖ΔF − cΔx‖ ≤ r‖Δx‖ with c = (μ + ν)/2.
+
+    So ΔxᵀΔF ≥ (c − r)‖Δx‖² too.
 
     With δ = ν − μ and Λ = Ψ²/2, the neurons keep δ ΔzᵀΛ(Δv − Δz) ≥ 0. Taking that from
     r²‖Δx‖² − ‖YΔz − δΔx/2‖² leaves a quadratic form, which must be positive semidefinite.

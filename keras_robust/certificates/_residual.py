@@ -23,7 +23,7 @@ class Network(NamedTuple):
 
 
 def network_gain(network: Network, multipliers: np.ndarray) -> float:
-    """The least γ that these multipliers prove, or infinity.
+    """Returns the least γ that these multipliers prove, or infinity.
 
     With M = 2Λ − ΛL − LᵀΛ − BᵀB ≻ 0 and C = ΛA + BᵀS, it is the norm of [S; M^(−½) C].
     """

@@ -71,5 +71,5 @@ def all_finite(arrays: object) -> bool:
 
 
 def tolerance(dtype: str) -> float:
-    """The relative excess over a claim that rounding is allowed, for each matrix in a row."""
+    """Returns how far rounding may exceed a claim, relatively, for each matrix in a row."""
     return {"float64": 1e-9, "float32": 2e-5}.get(dtype, 2 * machine_epsilon(dtype))

@@ -51,7 +51,7 @@ def inspect(args: argparse.Namespace) -> int:
 
 
 def _records(args: argparse.Namespace) -> tuple[list[str], list, list]:
-    """The name, the inputs and the outputs of each record."""
+    """Returns the name, the inputs and the outputs of each record."""
     from keras_robust.identification.reading._log_files import as_frame, missing_from
 
     inputs, outputs = args.inputs, args.outputs
@@ -139,7 +139,7 @@ def _as_text(name: str) -> str:
 
 
 def _lead(fit: "Fit", y: "pd.DataFrame") -> "pd.DataFrame":
-    """The first outputs, which set a free run's state. Other rows may lie between them."""
+    """Returns the first outputs, which set a free run's state. Other rows may lie between them."""
     from keras_robust.identification.fitting._records import lead_of
     from keras_robust.identification.grid._clock import as_times
     from keras_robust.identification.reading._order import seconds_of

@@ -1,6 +1,6 @@
 """Holds the base classes that `Youla` and both kinds of its controller share."""
 
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeGuard, TypeVar
 
 import keras
 import numpy as np
@@ -26,7 +26,7 @@ class Held(Generic[Value]):
         self.value = value
 
 
-def is_discrete_cell(cell: object) -> bool:
+def is_discrete_cell(cell: object) -> TypeGuard[RobustCell]:
     is_ours = isinstance(cell, RobustCell) and _graph.library_class(cell) is not None
     return is_ours and not stepping_of(cell)
 
@@ -37,7 +37,7 @@ def checked_parameter(
     """Returns the cell for Q. If there is a `gamma`, the cell must have that bound or less."""
     if parameter is None:
         parameter = RENCell(8, 32, controls, zero_output=True, dtype=dtype)
-    cell: RobustCell = getattr(parameter, "cell", parameter)
+    cell = getattr(parameter, "cell", parameter)
     if not is_discrete_cell(cell):
         expected = (
             "a `RENCell` or an `R2DNCell`, since only a contracting one keeps the loop stable"
@@ -89,11 +89,11 @@ class Controller(YoulaPart):
     compute_output_spec = RobustCell.compute_output_spec
 
     def _settings(self) -> dict[str, Any]:
-        """The arguments other than `parameter`, as plain data."""
+        """Returns the arguments other than `parameter`, as plain data."""
         raise NotImplementedError
 
     def _loop_features(self) -> dict[int, str]:
-        """Each number of features that the loop can take, and what they then are."""
+        """Returns each number of features that the loop can take, and what they then are."""
         raise NotImplementedError
 
     def _run_loop(self, given: Tensor) -> Tensor:
@@ -108,7 +108,7 @@ class Controller(YoulaPart):
         return impl.constant(array, self._conversion_dtype)
 
     def _rest(self, drive: Tensor, size: int) -> Tensor:
-        """A zero state for each sequence of the batch."""
+        """Returns a zero state for each sequence of the batch."""
         return impl.total(impl.zeros_like(drive), (0, 2))[:, None] + self._constant(np.zeros(size))
 
     def _build_parameter(self, input_shape: tuple, features: int, meaning: str) -> None:

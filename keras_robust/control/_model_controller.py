@@ -147,7 +147,7 @@ class ModelYoulaCell(Controller):
         return Certificate(claim, "bound", found, 0.999, 0.0, None, why_no_gain=reason)
 
     def _write_control(self, writer: StepWriter, r: int) -> tuple[int, int]:
-        """The control, and the state that is to hold this step's innovation."""
+        """Returns the control, and the state that is to hold this step's innovation."""
         of_u, of_y = self._plant.value.input_units, self._plant.value.output_units
         innovation = writer.state(self._measured_units)
         drive = writer.affine(None, (np.diag(1 / of_y.scale), innovation))

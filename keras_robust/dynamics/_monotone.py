@@ -24,7 +24,7 @@ class Network(NamedTuple):
     activation: Callable
 
     def hidden(self, weights: Sequence[Tensor], x: Tensor) -> tuple[list[Tensor], Tensor]:
-        """Each layer's input to σ, and z."""
+        """Returns each layer's input to σ, and z."""
         U, _, b, _, _, *W = weights
         v, z = list(impl.split(_times(x, U) + b, self.widths, -1)), list[Tensor]()
         for k in range(len(v)):
@@ -46,7 +46,10 @@ class Inversion(NamedTuple):
     splits: bool
 
     def allowance(self, dtype: str) -> float:
-        """The error allowed, relative to the signals. By default, a little above their rounding."""
+        """Returns the error allowed, relative to the signals.
+
+        By default, a little above their rounding.
+        """
         return self.tolerance or 8 * machine_epsilon(dtype) * (
             1 + self.network.upper / self.network.lower
         )

@@ -35,7 +35,7 @@ class _Signals:
 
 
 def _prepare(stage: Stage, matrix: Tensor, exact: bool) -> Callable:
-    """A function that adds the stage's results to the signals. Make it outside the loop."""
+    """Returns a function that adds the stage's results to the signals. Make it outside the loop."""
     if stage.kind is Kind.LAYER:
 
         def apply(signals: _Signals, response: Response) -> None:

@@ -30,12 +30,12 @@ class Simulator(NamedTuple):
         return [G[:ny], G[ny : ny + nx], G[ny + nx :]]
 
     def row_lengths(self) -> np.ndarray:
-        """How many of each row's entries are free. The rest are D11's upper triangle."""
+        """Returns how many of each row's entries are free. The rest are D11's upper triangle."""
         nu, nx, ny, (nv,), *_ = self.wiring
         return 1 + nu + nx + np.concatenate([np.full(ny + nx, nv), np.arange(nv)])
 
     def run(self, G: np.ndarray, u: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The outputs, and each step's [1; u; x; w]."""
+        """Returns the outputs, and each step's [1; u; x; w]."""
         shapes = (len(u), 1, self.wiring.outputs), (1, len(start)), (len(u), 1, G.shape[1])
         y, _, z = outputs = [np.empty(shape) for shape in shapes]
         step = forward_schedule(self.wiring), forward_matrices(self._matrices(G)), self.activation
@@ -52,7 +52,7 @@ class Simulator(NamedTuple):
         return g_start, g
 
     def pullback(self, G: np.ndarray, z: np.ndarray, g_y: np.ndarray) -> tuple:
-        """The gradients of Σ g_y·y, for G and for the first state."""
+        """Returns the gradients of Σ g_y·y, for G and for the first state."""
         g_start, g = self._adjoint(G, z[:, None], g_y[:, None], np.zeros((1, self.wiring.states)))
         return g[:, 0].T @ z, g_start[0]
 

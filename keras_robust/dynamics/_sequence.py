@@ -30,7 +30,7 @@ class _Model(NamedTuple):
     compiled_activation: str | None  # It is the activation's name if the kernel is to be used.
 
     def split(self, tensors: Sequence[Tensor]) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-        """The matrices, and then the fraction of each step that is taken, if that is given."""
+        """Returns the matrices, and then any fraction of each step that is to be taken."""
         count = 2 + len(self.wiring.layers)
         return tensors[:count], tensors[count:]
 
@@ -193,7 +193,9 @@ def run_in_numpy(
     u: np.ndarray,
     start: np.ndarray,
 ) -> tuple[tuple, Callable]:
-    """`run`'s results, and a map from their gradients to those of u, `start` and the matrices."""
+    """Returns `run`'s results, and a map from their gradients to those of u, `start` and the
+    matrices.
+    """
 
     def through(loop: _Forward | _Adjoint, *inputs: np.ndarray) -> list[np.ndarray]:
         outputs = [np.empty(shape, u.dtype) for shape in loop.shapes(inputs[0].shape, start.shape)]

@@ -19,7 +19,9 @@ def check_gamma(gamma: object, trainable: bool) -> float:
 
 
 def root_gamma(direct: dict[str, Tensor], gamma: float) -> Tensor:
-    """√γ: a tensor if `direct` has a `log_gamma`, and otherwise a float from the fixed `gamma`."""
+    """Returns √γ: a tensor if `direct` has a `log_gamma`, and otherwise a float from the fixed
+    `gamma`.
+    """
     if "log_gamma" not in direct:
         return math.sqrt(gamma)
     return impl.exp(impl.clip(direct["log_gamma"], -_LOG_LIMIT, _LOG_LIMIT) / 2)

@@ -32,7 +32,7 @@ def remainder(matrices: Matrices, D22: np.ndarray) -> np.ndarray:
 
 
 def _ball(matrices: Matrices) -> Matrices:
-    """L_Q, L_R and the centre −Q⁻¹Sᵀ."""
+    """Returns L_Q, L_R and the centre −Q⁻¹Sᵀ."""
     Q, S, R = matrices
     centre = -np.linalg.solve(Q, S.T)
     return np.linalg.cholesky(-Q).T, np.linalg.cholesky(R + S @ centre).T, centre
@@ -45,7 +45,7 @@ class Guarantee:
         raise NotImplementedError
 
     def _matrices(self, inputs: int, outputs: int) -> Matrices:
-        """Q, S and R. Raises `ValueError` for sizes that the guarantee rules out."""
+        """Returns Q, S and R, or raises `ValueError` for sizes that the guarantee rules out."""
         raise NotImplementedError
 
     @classmethod
@@ -63,27 +63,29 @@ class Guarantee:
         return hash(type(self))
 
     def _rescaled(self, ratio: float) -> "Guarantee":
-        """The guarantee that y = ratio · f(u) meets if f meets this one."""
+        """Returns the guarantee that y = ratio · f(u) meets if f meets this one."""
         raise NotImplementedError
 
     def _built_matrices(self, inputs: int, outputs: int) -> Matrices:
-        """The IQC that the weights are built for, which may be stricter than the one promised."""
+        """Returns the IQC that the weights are built for, which may be stricter than the one
+        promised.
+        """
         return self._matrices(inputs, outputs)
 
     def _own_parameters(self) -> dict[str, np.ndarray]:
-        """The first values of any direct parameters that change the guarantee itself."""
+        """Returns the first values of any direct parameters that change the guarantee itself."""
         return {}
 
     def _at(self, direct: dict[str, np.ndarray]) -> "Guarantee":
-        """The guarantee that holds at these direct parameters."""
+        """Returns the guarantee that holds at these direct parameters."""
         return self
 
     def _allows_zero_feedthrough(self) -> bool:
-        """Whether R is positive definite."""
+        """Says whether R is positive definite."""
         return is_definite(self._matrices(1, 1)[2])
 
     def _gain(self, inputs: int, outputs: int) -> float | None:
-        """The ℓ2 gain implied by the IQC, or `None` if there is none."""
+        """Returns the ℓ2 gain implied by the IQC, or `None` if there is none."""
         Q, S, R = self._built_matrices(inputs, outputs)
         promised = self._matrices(inputs, outputs)[0]
         if not np.array_equal(Q, promised) or not is_definite(-Q):
@@ -120,7 +122,7 @@ class Guarantee:
         )
 
     def _small_feedthrough(self, inputs: int, outputs: int) -> np.ndarray:
-        """An admissible D22 near zero, yet well inside the admissible set."""
+        """Returns an admissible D22 near zero, yet well inside the admissible set."""
         L_Q, L_R, centre = _ball(self._built_matrices(inputs, outputs))
         left, values, right = np.linalg.svd(-L_Q @ centre @ np.linalg.inv(L_R), full_matrices=False)
         # Along each direction, stay inside the edge by half a unit of gain, or half the radius.
@@ -130,7 +132,7 @@ class Guarantee:
         return centre + np.linalg.solve(L_Q, N @ L_R)
 
     def _feedthrough_parameters(self, D22: np.ndarray, epsilon: float) -> dict[str, np.ndarray]:
-        """The direct parameters that give an admissible D22."""
+        """Returns the direct parameters that give an admissible D22."""
         L_Q, L_R, centre = _ball(self._built_matrices(*D22.shape[::-1]))
         X3, Y3, Z3 = free_matrices(L_Q @ (D22 - centre) @ np.linalg.inv(L_R), epsilon)
         return {"X3": X3, "Y3": Y3, "Z3": Z3}
@@ -141,7 +143,10 @@ class Guarantee:
 
 
 def built_supply(guarantee: Guarantee | None, inputs: int, outputs: int) -> Matrices | None:
-    """Q, S and R of the IQC that the weights are built for. It refuses sizes that cannot fit."""
+    """Returns Q, S and R of the IQC that the weights are built for.
+
+    It refuses sizes that cannot fit.
+    """
     return None if guarantee is None else guarantee._built_matrices(inputs, outputs)
 
 

@@ -1,4 +1,4 @@
-"""What `identify` returns."""
+"""Defines `Fit`, which is what `identify` returns."""
 
 import dataclasses
 import os

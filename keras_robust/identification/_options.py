@@ -67,7 +67,9 @@ def checked_delays(delay: Any, log: Log) -> tuple[int | None, ...]:
 
 
 def checked_inputs(name: str, value: InputValues, names: Names, count: int) -> np.ndarray:
-    """A value for each input, from one number, a number for each, or a dict or Series by name."""
+    """Returns a value for each input, from one number, a number for each, or a dict or Series by
+    name.
+    """
     each = value
     if hasattr(value, "keys") and (names or isinstance(value, Mapping)):
         given = {str(key): value[key] for key in value.keys()}  # noqa: SIM118

@@ -41,11 +41,11 @@ class RobustLayer(keras.layers.Layer):
             raise _arguments.refuse("dtype", self.dtype_policy.name, "a floating-point type")
 
     def _convert(self, direct: dict[str, Tensor]) -> Any:
-        """The explicit weights, as a named tuple."""
+        """Returns the explicit weights, as a named tuple."""
         raise NotImplementedError
 
     def _to_kernels(self, explicit: Any) -> Any:
-        """The explicit weights in the layout and dtype that `call` uses."""
+        """Returns the explicit weights in the layout and dtype that `call` uses."""
         return explicit
 
     def _certificate(self, dtype: str | None = None) -> Certificate:
@@ -57,7 +57,7 @@ class RobustLayer(keras.layers.Layer):
         return None
 
     def _sample_shape(self, shape: tuple) -> tuple | None:
-        """One output's shape, or `None` if the certificate is not for inputs of this shape.
+        """Returns one output's shape, or `None` if the certificate is not for inputs of this shape.
 
         The batch axis is left out, and a size that is not an `int` is unknown.
         """
@@ -68,7 +68,9 @@ class RobustLayer(keras.layers.Layer):
         return "float64" if self.variable_dtype == "float64" else "float32"
 
     def _coarser(self, dtype: str | None) -> str:
-        """The dtype whose rounding a check allows for, once the weights are rounded to `dtype`."""
+        """Returns the dtype whose rounding a check allows for, once the weights are rounded to
+        `dtype`.
+        """
         return "float32" if dtype == "float32" else self._conversion_dtype
 
     def _add_direct(self, values: Mapping[str, np.ndarray], trainable: bool = True) -> None:
@@ -151,7 +153,10 @@ class RobustLayer(keras.layers.Layer):
         return keras.tree.map_structure(lambda x: x if x is None else impl.copy(x), held.explicit)
 
     def freeze_explicit(self) -> contextlib.AbstractContextManager[None]:
-        """A `with` block in which this layer converts once. See `keras_robust.freeze_explicit`."""
+        """Opens a `with` block in which this layer converts once.
+
+        See `keras_robust.freeze_explicit`.
+        """
         return freeze([self])
 
     def get_direct(self) -> dict[str, np.ndarray]:
@@ -202,7 +207,7 @@ class RobustLayer(keras.layers.Layer):
 def freeze_explicit(
     model: keras.layers.Layer, *more: keras.layers.Layer
 ) -> contextlib.AbstractContextManager[None]:
-    """A `with` block in which every robust layer inside the models converts its weights once.
+    """Opens a `with` block in which every robust layer inside the models converts only once.
 
     Use it around a rollout. It changes the speed only: outputs and gradients are those that you
     get without it. A layer converts again if its weights change, or if it is called from another

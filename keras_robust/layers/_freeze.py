@@ -41,7 +41,7 @@ _open = _OpenBlocks()
 
 
 def frozen_conversion(layer: "RobustLayer") -> Conversion | None:
-    """The conversion that an open block holds for the layer, if it can be used here."""
+    """Returns the conversion that an open block holds for the layer, if it can be used here."""
     for block in reversed(_open.blocks):
         if id(layer) in block:
             values, held = layer._values(), block[id(layer)]

@@ -55,7 +55,7 @@ def forms_of(layer: RobustLayer) -> Forms:
 
 
 def has_step(layer: Layer) -> bool:
-    """Whether it is a layer of ours with a state, which `write_step_of` then takes."""
+    """Says whether this is a layer of ours with a state, which `write_step_of` then takes."""
     return hasattr(layer, "_write_step")
 
 
@@ -65,12 +65,12 @@ def write_step_of(layer: Layer, writer: StepWriter, inputs: int) -> int:
 
 
 def input_units_of(cell: Layer) -> int | None:
-    """The number of features that a built cell of ours takes, and `None` for anything else."""
+    """Returns how many features a built cell of ours takes, and `None` for anything else."""
     return getattr(cell, "_input_units", None)
 
 
 def stepping_of(cell: Layer) -> Stepping | None:
-    """How a continuous-time cell steps through time, and `None` for anything else."""
+    """Returns how a continuous-time cell steps through time, and `None` for anything else."""
     return getattr(getattr(cell, "_family", None), "stepping", None)
 
 
@@ -79,7 +79,7 @@ def direct_variables_of(layer: RobustLayer) -> list[keras.Variable]:
 
 
 def proof_of(cell: RobustCell) -> dict[str, np.ndarray]:
-    """The matrices that prove a cell's guarantee, by name, in float64."""
+    """Returns the matrices that prove a cell's guarantee, by name, in float64."""
     return to_float64(cell._proof())
 
 
@@ -98,7 +98,7 @@ def has_finite_weights(layer: Layer) -> bool:
 def certificate_of(
     layer: RobustLayer, dtype: str | None = None, caller: str = "verify"
 ) -> Certificate:
-    """The layer's certificate, after the checks that every certificate assumes."""
+    """Returns the layer's certificate, after the checks that every certificate assumes."""
     layer._require_built(f"`{caller}`")
     if not has_finite_weights(layer):
         return failure("finite weights")

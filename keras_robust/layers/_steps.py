@@ -26,7 +26,7 @@ class StepWriter(Protocol):
     def update(self, state: int, following: int) -> None: ...
 
     def affine(self, bias: np.ndarray | None, *terms: tuple[np.ndarray, int]) -> int:
-        """The bias, plus each matrix times its vector."""
+        """Returns the bias, plus each matrix times its vector."""
 
     def activate(self, value: int, activation: Callable, feedback: np.ndarray | None = None) -> int:
         """Applies w = σ(v), or w = σ(v + `feedback` w) for a strictly lower triangular matrix."""

@@ -17,7 +17,7 @@ SLOPE_RESTRICTED = frozenset(
 
 
 def builtin_name(activation: object) -> str | None:
-    """The name of one of Keras's own activation functions, and `None` for anything else."""
+    """Returns the name of one of Keras's own activation functions, and `None` for anything else."""
     name = getattr(activation, "__name__", "")
     return name if getattr(keras.activations, name, None) is activation else None
 
@@ -41,7 +41,7 @@ def get_activation(identifier: str | Callable | None) -> Callable:
 
 
 def as_function(activation: Callable) -> Callable[[Tensor], Tensor]:
-    """The cheapest form of the activation, which also leaves the dtype alone."""
+    """Returns the cheapest form of the activation, which also leaves the dtype alone."""
     if isinstance(activation, keras.layers.Layer):
         return activation.call
     return impl.ACTIVATIONS.get(builtin_name(activation) or "", activation)

@@ -18,7 +18,7 @@ def excess_rounding(size: Tensor | float, dtype: str | np.dtype) -> Tensor | flo
 
 
 def rounding_shift(generator: Tensor) -> Tensor:
-    """A multiple of the identity that outweighs the generator's rounding error.
+    """Returns a multiple of the identity that outweighs the generator's rounding error.
 
     A large generator's error can outweigh the I in I + generator, and the transform then expands
     some inputs. With the shift added, it shrinks them instead. At ordinary scales the shift is 0.
@@ -28,10 +28,13 @@ def rounding_shift(generator: Tensor) -> Tensor:
 
 
 def cayley_inverse(generator: Tensor, shift: Tensor) -> Tensor:
-    """((1 + shift) I + generator)⁻¹. The generator's symmetric part is positive semidefinite."""
+    """Returns ((1 + shift) I + generator)⁻¹.
+
+    The generator's symmetric part is positive semidefinite.
+    """
     return block_inverse(generator + (1 + shift) * identity_like(generator))
 
 
 def cayley_blocks(lower: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
-    """The square and the lower block of the transform, given `cayley_inverse`'s result."""
+    """Returns the square and the lower block of the transform, given `cayley_inverse`'s result."""
     return 2 * inverse - identity_like(inverse), impl.matmul(lower, -2 * inverse)

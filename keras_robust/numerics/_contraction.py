@@ -22,7 +22,7 @@ from keras_robust.numerics._linalg import (
 
 
 def definite_gram(X: Tensor, epsilon: float) -> Tensor:
-    """XᵀX + εI, with the off-diagonal shrunk a little so that rounding leaves it definite."""
+    """Returns XᵀX + εI, with the off-diagonal shrunk so that rounding leaves it definite."""
     identity = identity_like(X)
     margin = rounding_margin(dtype_name(X), X.shape[-1])
     return gram(X) * (1 - margin * (1 - identity)) + epsilon * identity
@@ -57,7 +57,7 @@ def contraction(
 
 
 def free_matrices(N: np.ndarray, epsilon: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The X, Y and Z for which `contraction` gives N."""
+    """Returns the X, Y and Z for which `contraction` gives N."""
     k, tall = min(N.shape), N.shape[0] >= N.shape[1]
     N = N if tall else N.T
     inverse_K = 2 * np.linalg.inv(np.eye(k) + N[:k])

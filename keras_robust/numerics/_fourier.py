@@ -32,6 +32,8 @@ def image_transform(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def kernel_transform(size: tuple[int, ...], kernel_size: tuple[int, ...]) -> np.ndarray:
-    """The complex matrix from a flattened, zero-padded kernel to the frequencies that are kept."""
+    """Returns the complex matrix from a flattened, zero-padded kernel to the frequencies that are
+    kept.
+    """
     (height, width), (rows, columns) = size, kernel_size
     return np.kron(_phases(height // 2 + 1, rows, height), _phases(width, columns, width))

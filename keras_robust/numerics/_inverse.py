@@ -66,14 +66,15 @@ _with_rules = impl.with_derivatives(_tested_inverse, inverse_derivatives(impl))
 
 
 def block_inverse(matrix: Tensor) -> Tensor:
-    """The inverse, by blocks where that pays: for one large matrix, compiled for a CPU."""
+    """Returns the inverse, by blocks where that pays: for one large matrix, compiled for a CPU."""
     if len(matrix.shape) == 2 and impl.inverts_slowly(matrix.shape[0]):
         return _with_rules(matrix)
     return impl.inverse(matrix)
 
 
 def refined_solve(matrix: Tensor, right: Tensor) -> Tensor:
-    """`matrix⁻¹ right`, with a residual at rounding level even if `matrix` is ill-conditioned.
+    """Returns `matrix⁻¹ right`, with a residual at rounding level even if `matrix` is
+    ill-conditioned.
 
     A product with the inverse alone leaves a residual that grows with the condition number, which
     is enough to break a REN's certificate. The corrections are zero in exact arithmetic, so they

@@ -37,7 +37,7 @@ def to_float64(tensors: Any) -> Any:
 
 
 def rounded(arrays: Any, dtype: str | None) -> Any:
-    """A structure of float64 arrays, with the values that they have in `dtype`, if any."""
+    """Returns a structure of float64 arrays, with the values that they have in `dtype`, if any."""
     if dtype is None:
         return arrays
 
@@ -70,7 +70,7 @@ _gram_with_rules = impl.with_derivatives(
 
 
 def gram(matrix: Tensor) -> Tensor:
-    """XᵀX. By symmetry its gradient needs one product, where autodiff takes two."""
+    """Returns XᵀX. By symmetry its gradient needs one product, where autodiff takes two."""
     if matrix.shape[-2] * matrix.shape[-1] < _WORTH_OWN_RULES**2:
         return impl.transpose_times(matrix, matrix)
     return _gram_with_rules(matrix)
@@ -93,7 +93,7 @@ _times_inverse_with_rules = impl.with_derivatives(
 
 
 def times_inverse(rows: Tensor, matrix: Tensor, inverse: Tensor) -> Tensor:
-    """`rows @ inverse`, where `inverse` inverts `matrix` plus a constant.
+    """Returns `rows @ inverse`, where `inverse` inverts `matrix` plus a constant.
 
     The gradient goes straight to `matrix`, and so skips the two large products of the inverse's.
     """
@@ -107,7 +107,7 @@ def skew(matrix: Tensor) -> Tensor:
 
 
 def ratio_to_norm(norm: Tensor, squared: Tensor) -> Tensor:
-    """`norm / √squared`. The floor keeps it, and its gradient, finite at zero."""
+    """Returns `norm / √squared`. The floor keeps it, and its gradient, finite at zero."""
     return norm / impl.sqrt(impl.clip(squared, LEAST_SQUARE, float("inf")))
 
 
@@ -116,12 +116,12 @@ def trace(matrix: Tensor) -> Tensor:
 
 
 def inverse_factor(matrix: Tensor) -> Tensor:
-    """F with FᵀF = `matrix`⁻¹. Sums of squares built on it stay positive under rounding."""
+    """Returns F with FᵀF = `matrix`⁻¹. Sums of squares built on it stay positive under rounding."""
     return impl.inverse(impl.cholesky(matrix))
 
 
 def rounding_margin(dtype: str, size: int) -> float:
-    """A relative increase of a Gram matrix's diagonal that outweighs its rounding error.
+    """Returns a relative increase of a Gram matrix's diagonal that outweighs its rounding error.
 
     In float64 it is larger than that needs, so that a check in float64 can still resolve it.
     """
@@ -129,7 +129,7 @@ def rounding_margin(dtype: str, size: int) -> float:
 
 
 def psd_root(matrix: np.ndarray) -> np.ndarray:
-    """The symmetric square root. Negative eigenvalues count as zero."""
+    """Returns the symmetric square root. Negative eigenvalues count as zero."""
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 

@@ -54,7 +54,7 @@ def from_keras(shape: Iterable[int | None]) -> Shape:
 
 
 def total(*terms: Size) -> Size:
-    """The sum, or 0 if that is negative."""
+    """Returns the sum, or 0 if that is negative."""
     return _formula(_sum, *terms)
 
 
@@ -71,12 +71,12 @@ def at_most(size: Size, limit: int) -> Size:
 
 
 def windows(size: Size, window: int, stride: int, padded: bool) -> Size:
-    """How many windows a pooling or a convolution takes along an axis."""
+    """Returns how many windows a pooling or a convolution takes along an axis."""
     return quotient(total(size, stride - (1 if padded else window)), stride)
 
 
 def broadcast(*sizes: Size) -> Size:
-    """The size of an elementwise result."""
+    """Returns the size of an elementwise result."""
     wide = [size for size in dict.fromkeys(sizes) if size != 1]
     known = [size for size in wide if isinstance(size, int)]
     if known:
@@ -97,7 +97,7 @@ def value_of(size: Size, values: Mapping[Free, int]) -> int:
 
 
 def _last_at_one(size: Size, least: dict[Free, int], free: Free) -> int:
-    """The largest value of one free size at which `size` is still at most 1."""
+    """Returns the largest value of one free size at which `size` is still at most 1."""
     low, high = least[free], 2
     while value_of(size, least | {free: high}) <= 1:
         if high >= _ENDLESS:
@@ -110,7 +110,7 @@ def _last_at_one(size: Size, least: dict[Free, int], free: Free) -> int:
 
 
 def most_copies(size: Size, result: Size) -> float:
-    """The most times that an axis of this size can be repeated, to broadcast to `result`.
+    """Returns the most times that an axis of this size can be repeated, to broadcast to `result`.
 
     It is repeated only while its size is 1. That caps the free sizes, and so caps the result.
     """

@@ -39,7 +39,7 @@ def leaky_map(settings: Layer | keras.Operation) -> Map:
 
 
 def elementwise(activation: Any) -> Elementwise:
-    """The operation of an activation: a function, or a layer with no weights."""
+    """Returns the operation of an activation: a function, or a layer with no weights."""
     kind = _graph.library_class(activation) if isinstance(activation, layers.Layer) else None
     if kind is layers.Activation:
         return elementwise(activation.activation)

@@ -67,7 +67,9 @@ def _trials(layer: Layer, sources: Sequence[Signal], run: Callable) -> list[tupl
 
 
 def _measured_size(found: list[int], trials: list[dict], given: Sequence[Size]) -> Size:
-    """A size of the input that the output's size matched in every trial, or else a new free one."""
+    """Returns a size of the input that the output's size matched in every trial, or else a new free
+    one.
+    """
     for size in given:
         if found == [_sizes.value_of(size, values) for values in trials]:
             return size
@@ -77,7 +79,7 @@ def _measured_size(found: list[int], trials: list[dict], given: Sequence[Size]) 
 def declared(
     layer: Layer, bound: float, inputs: Signals, walk: Walk, run: Callable, count: int
 ) -> Signals:
-    """The layer's `count` outputs."""
+    """Returns the layer's `count` outputs."""
     require_no_masks(layer)
     sources = tuple(keras.tree.flatten(inputs))
 

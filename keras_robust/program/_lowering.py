@@ -98,7 +98,7 @@ def lower(model: Layer, purpose: Purpose, input_shape: Sequence | None = None) -
 
 
 def lowered_between(inputs: Signals, outputs: Signals, purpose: Purpose) -> Lowered:
-    """The program between two structures of signals, which a walk for this purpose found."""
+    """Returns the program between two structures of signals, which a walk has found."""
     builder, values = Builder(purpose), {}
     for signal in keras.tree.flatten(inputs):
         builder.dtype = signal.float_dtype
@@ -108,7 +108,7 @@ def lowered_between(inputs: Signals, outputs: Signals, purpose: Purpose) -> Lowe
 
 
 def continuous_cells(model: layers.Layer) -> list[tuple[str, Stepping]]:
-    """The name of each continuous-time cell in the model, and how it steps through time."""
+    """Returns the name of each continuous-time cell in the model, and how it steps through time."""
     found = [(layer.name, stepping_of(layer)) for layer in _graph.all_layers(model)]
     return [(name, stepping) for name, stepping in found if stepping]
 

@@ -59,7 +59,7 @@ def is_told_to_infer(model: Layer) -> bool:
 
 
 def input_dtype(layer: Layer, source: Signal) -> str:
-    """The dtype in which the layer's `call` gets this input."""
+    """Returns the dtype in which the layer's `call` gets this input."""
     return layer.compute_dtype if layer.autocast and source.dtype in FLOATS else source.dtype
 
 
@@ -82,7 +82,7 @@ def _summary(error: Exception) -> str:
 
 
 def _for_any_batch(call: _graph.Call) -> _graph.Call:
-    """The call with its variables read, and with no mention of the traced batch size."""
+    """Returns the call with its variables read, and with no mention of the traced batch size."""
     if isinstance(call.operation, layers.Layer):
         return call
     if type(call.operation).__name__ == "Reshape" and _graph.is_from_library(call.operation):
@@ -139,7 +139,7 @@ def _trace_call(layer: Layer, arguments: tuple) -> _graph.Traced:
 def differ(
     found: Sequence[Tensor], expected: Sequence[Tensor], slack: float, least: float = 0
 ) -> bool:
-    """Whether they differ by more than `slack` times the largest finite value, or times `least`."""
+    """Says whether two arrays differ by over `slack` times the largest finite value, or `least`."""
     if [tuple(y.shape) for y in found] != [tuple(y.shape) for y in expected]:
         return True
     for a, b in zip(to_float64(list(found)), to_float64(list(expected)), strict=True):
@@ -150,7 +150,10 @@ def differ(
 
 
 def same_order_slack(dtypes: Sequence[str]) -> float:
-    """The tolerance between two runs of the same operations, which may round a constant apart."""
+    """Returns the tolerance between two runs of the same operations.
+
+    They may round a constant differently.
+    """
     halves = [machine_epsilon(dtype) for dtype in dtypes if dtype in HALVES]
     return 2 * max(halves) if halves else 64 * machine_epsilon("float32")
 
@@ -165,7 +168,10 @@ def _real_call(layer: Layer, arguments: tuple) -> Callable[..., list]:
 
 
 def _slopes(function: Callable[..., list], tensors: list) -> list:
-    """The gradient of a random sum of the outputs. Unlike them, it hides nothing in an offset."""
+    """Returns the gradient of a random sum of the outputs.
+
+    Unlike them, it hides nothing in an offset.
+    """
 
     def weights(outputs: list) -> list:
         rng = np.random.default_rng(0)
@@ -223,7 +229,7 @@ def _require_agreement(layer: Layer, graph: _graph.Traced, arguments: tuple, wal
 
 
 def traced(layer: Layer, arguments: tuple[tuple, dict[str, Any]], walk: Walk) -> _graph.Traced:
-    """The checked graph of a call whose arguments have signals in place of their tensors."""
+    """Returns the checked graph of a call whose arguments have signals in place of tensors."""
     if any(source.shape is None for source in signals_in(arguments)):
         raise NoBound("it is not built yet, or its input's shape is unknown. Call it on an input")
     if not layer.built and not isinstance(layer, layers.Lambda):

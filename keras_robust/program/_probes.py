@@ -48,7 +48,7 @@ def as_tensors(arrays: Sequence[np.ndarray], sources: Sequence[Signal]) -> list:
 
 
 def writes_of(run: Callable, sources: Sequence[Signal]) -> Writes | None:
-    """What `run(*tensors)` writes in place, or `None` if it runs on no probe."""
+    """Returns what `run(*tensors)` writes in place, or `None` if it runs on no probe."""
     if any(source.shape is None for source in sources):
         return None
     found = []

@@ -124,7 +124,7 @@ class Program:
     def on_vectors(
         self, x: np.ndarray, u: np.ndarray, call: Callable | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The next state and the outputs, from the state and the inputs, all as rows.
+        """Returns the next state and the outputs, from the state and the inputs, all as rows.
 
         `call` may stand in for the program's own.
         """
@@ -139,7 +139,7 @@ class Program:
         return np.hstack([x[:, :0], *rows[count:]]), np.hstack(rows[:count])
 
     def resting_state(self, u: np.ndarray) -> np.ndarray:
-        """The equilibrium under these inputs, in float64."""
+        """Returns the equilibrium under these inputs, in float64."""
         return resting_state(
             lambda x: self.on_vectors(x, np.tile(u, (len(x), 1)))[0], self.state_size
         )

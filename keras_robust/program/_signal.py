@@ -77,7 +77,7 @@ def no_gain(reason: str, purpose: Purpose) -> Callable[[float], Sequence[float]]
 
 
 def applying(*operations: Operation) -> Callable[["Builder", int], int]:
-    """The `lower` of a signal that these operations make from its one source."""
+    """Returns the `lower` of a signal that these operations make from its one source."""
     return lambda builder, value: builder.chain(value, operations)
 
 
@@ -204,7 +204,7 @@ def replaced(structure: Signals, values: Sequence[object]) -> Any:
 
 
 def in_order(outputs: Sequence[Signal]) -> list[Signal]:
-    """The outputs and all that they depend on, each after its sources."""
+    """Returns the outputs and all that they depend on, each after its sources."""
     done: dict[Signal, None] = {}
     waiting = list(outputs)
     while waiting:

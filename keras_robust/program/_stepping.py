@@ -106,7 +106,7 @@ def _not_causal(node: Node) -> NotCausal:
 
 
 def stepped(program: Program) -> Program:
-    """One step of the program, with its states. Raises `NotCausal` if there is no such thing."""
+    """Returns one step of the program, with its states, or raises `NotCausal` if it has none."""
     shapes = [one.shape for one in program.inputs]
     lengths = {shape[0] for shape in shapes if shape} - {None}
     if len(lengths) > 1 or any(len(shape) < 2 or None in shape[1:] for shape in shapes):

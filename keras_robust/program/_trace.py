@@ -78,7 +78,7 @@ def built_inputs(model: Layer, purpose: Purpose = FOR_A_BOUND) -> Signals:
 
 
 def trace_model(model: Layer, inputs: Signals, purpose: Purpose = FOR_A_BOUND) -> Signals:
-    """The output signals of a whole model. This is where a walk starts."""
+    """Walks a whole model, and returns its output signals. This is where a walk starts."""
     is_told = _own_calls.is_told_to_infer(model)
     walk = Walk(purpose, is_told_to_infer=is_told)
     outputs = trace(model, inputs, walk)
@@ -89,7 +89,7 @@ def trace_model(model: Layer, inputs: Signals, purpose: Purpose = FOR_A_BOUND) -
 
 
 def trace(layer: Layer, inputs: Signals, outer: Walk, call: _graph.Call | None = None) -> Signals:
-    """The layer's output signals, for a structure of input signals.
+    """Returns the layer's output signals, for a structure of input signals.
 
     Args:
         layer: A layer or a model.

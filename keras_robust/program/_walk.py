@@ -58,7 +58,7 @@ class Walk:
     input_writers: list[str] = dataclasses.field(default_factory=list)
 
     def inside(self, layer: keras.Operation) -> "Walk":
-        """The walk one level down, in this layer or operation."""
+        """Returns the walk one level down, in this layer or operation."""
         return dataclasses.replace(
             self, path=f"{self.path}'{layer.name}' ({type(layer).__name__}): "
         )

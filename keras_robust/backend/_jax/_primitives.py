@@ -8,7 +8,7 @@ from jax.interpreters import ad, batching, mlir
 
 
 def opaque(name: str, expand: Callable[..., Callable]) -> core.Primitive:
-    """An operation that is opaque until it is differentiated, mapped or lowered.
+    """Returns an operation that is opaque until it is differentiated, mapped or lowered.
 
     It then becomes `expand(**parameters)`, a function in ordinary operations.
     """

@@ -13,13 +13,13 @@ from keras_robust.backend._protocol import Tensor
 
 
 def is_exporting(context: mlir.LoweringRuleContext) -> bool:
-    """Whether a program is being lowered for export. If that cannot be told, it says yes."""
+    """Says whether a program is being lowered for export. If that cannot be told, it says yes."""
     parameters = getattr(context.module_context, "lowering_parameters", None)
     return getattr(parameters, "for_export", True)
 
 
 def devices_of(context: mlir.LoweringRuleContext) -> int | None:
-    """How many devices XLA will spread a program over, or `None` if that is not left to it."""
+    """Counts the devices that XLA will spread a program over, or returns `None` if it won't."""
     if jax.device_count() == 1:
         return 1
     return getattr(getattr(context.module_context, "axis_context", None), "num_devices", None)

@@ -62,7 +62,10 @@ def _compiled(loop: Loop, shapes: tuple) -> Callable:
 
 
 def _replicas_are_local() -> bool:
-    """Whether this process runs what it traces. A parameter server's workers have no Python."""
+    """Says whether this process runs what it traces.
+
+    A parameter server's workers have no Python.
+    """
     if not tf.distribute.has_strategy():
         return True
     engines = tf.distribute

@@ -33,14 +33,17 @@ def may_be_recording() -> bool:
 
 
 def has_newer_tape(old: Sequence[Tensor], new: Sequence[Tensor]) -> bool:
-    """Whether a tape may be watching the new reads of some variables, but not the old."""
+    """Says whether a tape may be watching the new reads of some variables, but not the old."""
     if tape_gradient_types is None:
         return may_be_recording()
     return tape_gradient_types(new) > tape_gradient_types(old)
 
 
 def may_have_tangents(tensors: Sequence[Tensor]) -> bool:
-    """Whether forward mode may be following them. It would silence any tape in a gradient."""
+    """Says whether forward mode may follow these tensors.
+
+    It would silence any tape in a gradient.
+    """
     return may_be_recording() and (pack_tangents is None or bool(pack_tangents(tensors).tangents))
 
 
@@ -53,14 +56,14 @@ def current_graph() -> tf.Graph | None:
 
 
 def outside_loops(graph: tf.Graph, last: tf.Graph | None = None) -> tf.Graph:
-    """The graph around any loops and branches, looking no further out than `last`."""
+    """Returns the graph around any loops and branches, looking no further out than `last`."""
     while graph is not last and getattr(graph, "is_control_flow_graph", False):
         graph = graph.outer_graph
     return graph
 
 
 def is_never_exported() -> bool:
-    """Whether this is eager code, or one of Keras's own steps and not compiled by XLA."""
+    """Says whether this is eager code, or one of Keras's own steps and not compiled by XLA."""
     graph = current_graph()
     if graph is None:
         return True

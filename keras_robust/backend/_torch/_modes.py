@@ -16,7 +16,7 @@ def is_tracing() -> bool:
 
 
 def all_have_values(tensors: Sequence[Tensor]) -> bool:
-    """Whether their numbers can be read, with nothing that watches them missing the read."""
+    """Says whether the tensors can be read, without hiding the read from what watches them."""
     if is_tracing():
         return False
     for x in tensors:

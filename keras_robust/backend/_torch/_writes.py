@@ -39,7 +39,10 @@ def _version(x: Tensor) -> int:
 
 
 def _is_from_user() -> bool:
-    """Whether a user's code made the call. The libraries write only to their own temporaries."""
+    """Says whether a user's code made the call.
+
+    The libraries write only to their own temporaries.
+    """
     modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
     caller = next(name for name in modules if name != __name__ and name.split(".")[0] != "torch")
     return caller.split(".")[0] not in ("keras", "keras_robust")

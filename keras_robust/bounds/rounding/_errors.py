@@ -138,7 +138,10 @@ class Errors:
         )
 
     def _put_in(self, k: int, locals_: dict[int, Local], sizes: dict) -> np.ndarray:
-        """The node's own error. Even one that only moves values may lose the least of them."""
+        """Returns the node's own error.
+
+        Even one that only moves values may lose the least of them.
+        """
         precision = self._precision(k)
         lost = precision.tiny * math.sqrt(math.prod(self._shapes[k])) * self._unit(0)
         if k in locals_:
@@ -211,7 +214,7 @@ class Errors:
         return gains
 
     def exactly(self, arrays: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The logits in float64, and the watched norms, each with a row for each sample."""
+        """Returns the logits in float64 and the watched norms, each with a row for each sample."""
         norms, logits, places = {}, [], iter(self._locals)
 
         def keep(k: int, value: np.ndarray) -> np.ndarray:

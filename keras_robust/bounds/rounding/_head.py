@@ -37,7 +37,7 @@ _FINEST = 2.0**-11
 
 
 def _envelope(steps: Sequence[Operation], z: np.ndarray, p: Precision) -> np.ndarray:
-    """The least and the largest result that the steps may compute. Both are monotone."""
+    """Returns the least and the largest result that the steps may compute. Both are monotone."""
     ends = np.array([z, z], "float64")
     for step in steps:
         roundings, scale, floor = 1, 1.0, p.tiny
@@ -65,7 +65,7 @@ def _is_monotone(step: Operation, p: Precision) -> bool:
 
 
 def _through(steps: Sequence[Operation], logits: Signal, plain: Head, p: Precision) -> Head | None:
-    """The head that these steps make, if it is one."""
+    """Returns the head that these steps make, if it is one."""
     classes = math.prod(n for n in logits.shape or () if isinstance(n, int))
     head = dataclasses.replace(plain, logits=logits, sign=1.0, low=-math.inf, high=math.inf)
     if not steps:

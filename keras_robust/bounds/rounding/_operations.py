@@ -126,7 +126,7 @@ def _gather(operation: moves.Gather, site: Site) -> Local:
 
 
 def _overlap(operation: products.Sliding) -> int:
-    """The most windows that hold one element."""
+    """Returns the most windows that hold one element."""
     return math.prod(-(-k // s) for k, s in zip(operation.taps, operation.strides, strict=True))
 
 
@@ -169,7 +169,9 @@ def _average_pool(operation: products.AveragePool, site: Site) -> Local:
 
 
 def scale_roundings(operation: elementwise.Scale) -> tuple[int, np.ndarray]:
-    """How many roundings each term takes, and the size of the terms that make up its offset."""
+    """Returns how many roundings each term takes, and the size of the terms that make up its
+    offset.
+    """
     if operation.shift is None:
         return _TERM_ROUNDINGS + 1, abs(operation.offset)
     terms = abs(operation.offset) + 2 * abs(operation.factor * operation.shift)
@@ -192,7 +194,7 @@ def _scale(operation: elementwise.Scale, site: Site) -> Local:
 
 
 def map_scale(operation: elementwise.Map) -> float:
-    """What a library function's error is relative to, beside its argument or its result."""
+    """Returns what a library function's error is relative to, beside its argument or its result."""
     return max(_largest(*operation.constants) / 4, 1)
 
 

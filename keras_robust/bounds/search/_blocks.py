@@ -17,7 +17,7 @@ _MOST_FOR_EACH_NEURON, _MOST = 600, 4200
 
 
 def _members(end: Signal, links_of: Callable) -> list[Signal] | None:
-    """The block's signals in order, from the last one that all of its branches come from."""
+    """Lists the block's signals in order, from the last one that all its branches come from."""
     waiting, members = {end}, list[Signal]()
     for signal in reversed(in_order([end])):
         if signal not in waiting:
@@ -96,7 +96,10 @@ def _for_each_neuron(network: Network) -> Iterator[np.ndarray]:
 
 
 def _in_proportion(network: Network, shape: np.ndarray) -> np.ndarray:
-    """The best multiple of these multipliers. The bound is convex in it, where it is finite."""
+    """Returns the best multiple of these multipliers.
+
+    The bound is convex in it, where it is finite.
+    """
     least = spectral_norm(network.B / np.sqrt(2 * shape)) ** 2 or 1e-9
 
     def cost(excess: float) -> float:
@@ -108,7 +111,7 @@ def _in_proportion(network: Network, shape: np.ndarray) -> np.ndarray:
 
 
 def block_gain(end: Signal, links_of: Callable) -> tuple[Signal, float] | None:
-    """The start of the block that ends with this sum, and a proven gain from there."""
+    """Returns the start of the block that ends with this sum, and a proven gain from there."""
     if (members := _members(end, links_of)) is None:
         return None
     if (network := _network(members, links_of)) is None:

@@ -53,7 +53,7 @@ class Chain:
         return cls(matrices, scale, hints, ends_linear=not waiting)
 
     def factors(self, for_gaps: bool = False, searches: bool = True) -> list[np.ndarray]:
-        """Proven factors R, each with |cᵀΔy| ≤ ‖R c‖ ‖Δx‖ for the last matrix's output y."""
+        """Returns proven factors R, with |cᵀΔy| ≤ ‖R c‖ ‖Δx‖ for the last matrix's output y."""
         if not self.matrices:
             return []
         trials = [*candidates(self.matrices, for_gaps, searches)] if self.hints else [[]]
@@ -68,7 +68,7 @@ class Chain:
 def _runs(
     outputs: Sequence[Signal], links_of: Callable[[Signal], list[Link] | None]
 ) -> dict[Signal, tuple[Signal, list[Link]]]:
-    """Each run's start and links, by its end. A signal that is used twice ends one."""
+    """Returns each run's start and links, by its end. A signal that is used twice ends one."""
     order = in_order(outputs)
     uses = collections.Counter([*outputs, *(s for signal in order for s in signal.sources)])
     runs: dict[Signal, tuple[Signal, list[Link]]] = {}

@@ -44,7 +44,7 @@ class _Chain:
         return found
 
     def cost(self, vector: np.ndarray, power: int) -> tuple[float, np.ndarray]:
-        """The logarithm of the squared bound, and its gradient."""
+        """Returns the logarithm of the squared bound, and its gradient."""
         try:
             metrics = self.metrics(vector)
         except np.linalg.LinAlgError:

@@ -16,7 +16,7 @@ _MOST_WORK = 2e10  # It caps the evaluations times the sum of the widths' cubes.
 
 
 def _smooth_maximum(S: np.ndarray, power: int) -> tuple:
-    """The p-norm of the eigenvalues, its gradient, and the eigenvalues and vectors."""
+    """Returns the p-norm of the eigenvalues, its gradient, and the eigenvalues and vectors."""
     values, vectors = np.linalg.eigh(S)
     values = np.maximum(values, 1e-280)
     norm = values[-1] * np.sum((values / values[-1]) ** power) ** (1 / power)
@@ -32,7 +32,10 @@ class _Chain:
         self._edges = np.cumsum([len(W) + 1 for W in matrices[:-1]])
 
     def forward(self, vector: np.ndarray | None, power: int) -> tuple[np.ndarray, list[tuple]]:
-        """The last F, and each layer's terms. With no vector, θ evens out each F's diagonal."""
+        """Returns the last F, and each layer's terms.
+
+        With no vector, θ evens out each F's diagonal.
+        """
         F, steps = self._first, []
         parts = [None] * len(self._later) if vector is None else np.split(vector, self._edges[:-1])
         for W, part in zip(self._later, parts, strict=True):
@@ -50,7 +53,7 @@ class _Chain:
         return F, steps
 
     def cost(self, vector: np.ndarray, power: int) -> tuple[float, np.ndarray]:
-        """The logarithm of the squared bound, and its gradient."""
+        """Returns the logarithm of the squared bound, and its gradient."""
         F, steps = self.forward(vector, power)
         if self._for_gaps:  # The cost is then that of the gaps' geometric mean.
             gaps = np.add.outer(np.diag(F), np.diag(F)) - 2 * F + 1e-12 * np.trace(F)

@@ -26,7 +26,7 @@ _RIDGE = 1e-7  # P and Λ have this cost, or an unused state or neuron would let
 
 
 def scaled(m: RENExplicit, before: np.ndarray, after: np.ndarray) -> RENExplicit:
-    """The same weights, with a matrix on their input and one on their output."""
+    """Returns the same weights, with a matrix on their input and one on their output."""
     driven = m._replace(B2=m.B2 @ before, D12=m.D12 @ before, D22=m.D22 @ before)
     return driven._replace(C2=after @ m.C2, D21=after @ m.D21, D22=after @ driven.D22)
 
@@ -87,7 +87,7 @@ class GainProof(NamedTuple):
 
 
 def recurrent_gain(dynamics: Dynamics) -> float:
-    """A proven bound, or infinity."""
+    """Returns a proven bound, or infinity."""
     m = dynamics.explicit
     if is_static(m):
         return spectral_norm(m.D22)
@@ -143,7 +143,10 @@ def gain_with_surroundings(links: Sequence[np.ndarray | Taps | Dynamics]) -> flo
 
 
 def as_matrix(links: Sequence[Any], size: int) -> np.ndarray | None:
-    """The links as one matrix on columns. If none of them shows its size, it has the given one."""
+    """Returns the links as one matrix on columns.
+
+    If none of them shows its size, it has the given one.
+    """
     total = np.array(1.0)  # It stays a number or a vector for as long as the matrix is diagonal.
     for link in links:
         if isinstance(link, Taps):

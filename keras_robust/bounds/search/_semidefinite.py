@@ -37,7 +37,7 @@ class Inequality(NamedTuple):
         return self.weights.T @ products[self.left, self.right]
 
     def newton_matrix(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
-        """tr(F_i X F_j Y), for each two variables' matrices."""
+        """Returns tr(F_i X F_j Y), for each two variables' matrices."""
         X, Y = (self.vectors @ matrix @ self.vectors.T for matrix in (X, Y))
         (Xa, Ya), (Xb, Yb) = ((X[k], Y[k]) for k in (self.left, self.right))
         terms = Xa[:, self.left] * Yb[:, self.right]
@@ -48,7 +48,7 @@ class Inequality(NamedTuple):
 
 
 def _reach(matrix: np.ndarray, change: np.ndarray) -> float:
-    """How much of the change, up to all, keeps the matrix well inside the cone."""
+    """Returns how much of the change, up to all, keeps the matrix well inside the cone."""
     least = scipy.linalg.eigh(change, matrix, eigvals_only=True)[0]
     return 0.95 / max(-least, 0.95)
 
@@ -92,7 +92,7 @@ def _step(
 
 
 def minimize(F: Inequality, cost: np.ndarray) -> list[np.ndarray]:
-    """The iterates, the last first. Late ones meet the inequality, if any do."""
+    """Returns the iterates, the last first. Late ones meet the inequality, if any do."""
     y, S, Z = np.zeros(len(cost)), 1e3 * np.eye(len(F.constant)), np.eye(len(F.constant))
     iterates, is_feasible = [], False
     # Near the optimum, rounding may end the search. The iterates so far still serve.

@@ -13,14 +13,14 @@ _WIDEST = 2048  # Beyond this, a vector of factors is not worth writing out as a
 
 
 def _over_positions(window: Window, channels: int) -> Window:
-    """The same map, reading flattened features as one more axis of taps, which it spans."""
+    """Returns the same map, reading flattened features as one more axis of taps, which it spans."""
     kernel = window.kernel.reshape(*window.kernel.shape[:-2], -1, channels, window.kernel.shape[-1])
     count = kernel.shape[-3]
     return Window(kernel, (*window.strides, count), (*window.dilations, 1), (*window.outputs, 1))
 
 
 def spatial_gain(links: Sequence[Link]) -> float:
-    """A proven bound, or infinity if the run has none to offer."""
+    """Returns a proven bound, or infinity if the run has none to offer."""
     windows: list[Window] = []
     # `is_open` means that no activation has come since the last window.
     scale, is_open, flattened = 1.0, False, None

@@ -69,7 +69,7 @@ def packed(schedule: Schedule, matrices: Sequence[np.ndarray], activation: str |
 
 
 def algebra() -> ModuleType:
-    """The module with the compiled `product` and `inverse`."""
+    """Returns the module with the compiled `product` and `inverse`."""
     return _module("_algebra")
 
 

@@ -142,7 +142,7 @@ def _compiled_elimination() -> Callable:
 
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """`left @ right`."""
+    """Returns `left @ right`."""
     (height, inner), width = left.shape, right.shape[1]
     if inner != len(right):  # The compiled code checks no index.
         raise ValueError(f"Cannot multiply matrices of shapes {left.shape} and {right.shape}.")
@@ -165,7 +165,7 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
 
 
 def inner(left: np.ndarray, right: np.ndarray) -> float:
-    """The sum of the products of their entries."""
+    """Returns the sum of the products of their entries."""
     return float(np.einsum("ij,ij->", left, right))
 
 

@@ -102,7 +102,7 @@ class Packed:
         self._weights: dict[tuple[np.dtype, int], np.ndarray] = {}
 
     def _arguments(self, launch: _Launch) -> tuple:
-        """The loop's plan, stages and weights."""
+        """Returns the loop's plan, stages and weights."""
         dtype, size = key = launch.scratch.dtype, launch.size
         if key not in self._weights:
             weights = _loops.aligned(launch.weight_count, dtype)
@@ -112,7 +112,9 @@ class Packed:
         return launch.plan, launch.stages, self._weights[key]
 
     def stepper(self, drive: np.ndarray, state: np.ndarray, output: np.ndarray) -> Callable:
-        """A function that takes one step from `drive` to `output`, and updates `state` in place."""
+        """Returns a function that takes one step from `drive` to `output`, and updates `state` in
+        place.
+        """
         launch = _launch(self._schedule, self._activation, drive.dtype, (1, 1, len(drive)), 0, 1)
         nothing = drive[:0]
         arrays = drive, state, nothing, nothing, output, state, nothing, _new_scratch(launch)

@@ -31,7 +31,7 @@ def array_type(
 
 
 def aligned(size: int, dtype: DTypeLike) -> np.ndarray:
-    """An array that starts on a cache line, so that no load straddles two."""
+    """Returns an array that starts on a cache line, so that no load straddles two."""
     spare = np.empty(size + 16, dtype)
     offset = -ctypes.addressof(ctypes.c_char.from_buffer(spare.data)) % 64 // spare.itemsize
     return spare[offset : offset + size]
@@ -61,7 +61,7 @@ def packer(dtype: str) -> Callable:
 
 
 def block_shape(dtype: str, is_wide: bool) -> tuple[int, int]:
-    """The samples and the rows of a block."""
+    """Returns the samples and the rows of a block."""
     lanes = REGISTER_BYTES // np.dtype(dtype).itemsize
     return (lanes, WIDE_ROWS) if is_wide else (1, lanes)
 
@@ -98,7 +98,9 @@ def _write(
 
 @functools.cache
 def loop(dtype: str, activation: str, is_wide: bool, is_adjoint: bool) -> Callable:
-    """A function that runs samples `begin` to `end` through a schedule, in its own `scratch`."""
+    """Returns a function that runs samples `begin` to `end` through a schedule, in its own
+    `scratch`.
+    """
     layout, direction = "wide" if is_wide else "narrow", "adjoint" if is_adjoint else "forward"
     style, (samples, size) = f"{activation} {layout} {direction}", block_shape(dtype, is_wide)
     # A state that decays below this becomes zero: denormal numbers are a hundred times slower.

@@ -78,7 +78,7 @@ class Lanes:
         return Value(self, self.repeated(self.builder.load(pointer)))
 
     def first(self, count: ir.Value) -> ir.Value:
-        """A mask of the first `count` lanes."""
+        """Returns a mask of the first `count` lanes."""
         order = ir.Constant(self.of(_INT32), list(range(self.count)))
         return self.builder.icmp_signed(
             "<", order, self.repeated(self.builder.trunc(count, _INT32))
@@ -121,7 +121,7 @@ class Value:
         return Value(self.lanes, self.lanes.call(name, self.code.type, *codes))
 
     def choose(self, test: str, limit: float, yes: "Value | float", no: "Value | float") -> "Value":
-        """`yes` where this value passes the test, which NaN never does, and otherwise `no`."""
+        """Returns `yes` where this value passes the test, and `no` elsewhere. NaN fails."""
         passes = self.lanes.builder.fcmp_ordered(test, self.code, self._code(limit))
         return Value(self.lanes, self.lanes.builder.select(passes, *map(self._code, (yes, no))))
 
@@ -146,7 +146,7 @@ def _polynomial(x: Value, coefficients: Sequence) -> Value:
 
 
 def _exponential(x: Value) -> tuple[Value, Value]:
-    """(s, p) with exp x = s (1 + p), for |x| up to 80. s is a power of 2."""
+    """Returns (s, p) with exp x = s (1 + p), for |x| up to 80. s is a power of 2."""
     lanes, builder = x.lanes, x.lanes.builder
     fraction, bias, terms = (52, 1023, 12) if lanes.bits == 64 else (23, 127, 6)
     # Adding this leaves the nearest whole number in the last bits.

@@ -44,7 +44,7 @@ def explicit(spec: ConvolutionSpec, direct: dict[str, Tensor]) -> sandwich.Sandw
 
 
 def paired(psi: Tensor | None) -> Tensor | None:
-    """Ψ for the real and then the imaginary parts."""
+    """Returns Ψ for the real and then the imaginary parts."""
     return None if psi is None else impl.concatenate([psi, psi], 0)
 
 

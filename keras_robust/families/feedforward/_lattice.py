@@ -54,7 +54,7 @@ def _stage(Y: Tensor) -> Stage:
 
 
 def _split(stage: Stage, lift: Tensor) -> tuple[Tensor, Tensor]:
-    """The channels that stay where they are, and those that move on."""
+    """Returns the channels that stay where they are, and those that move on."""
     (Y, matrix, inverse), rows = stage, impl.reshape(lift, (-1, lift.shape[-1]))
     move = times_inverse(impl.matmul(rows, Y), matrix, inverse)
     stay = rows - impl.times_transpose(move, Y)
@@ -75,7 +75,7 @@ def _fold_stage(Y: Tensor, stay: Tensor, move: Tensor, tap: int) -> Tensor:
 
 
 def _lift_times(spec: LatticeSpec, direct: dict[str, Tensor], matrix: Tensor) -> Tensor:
-    """Φ `matrix`, without forming Φ.
+    """Returns Φ `matrix`, without forming Φ.
 
     The stages act on `matrix` from the last to the first. So the widest stages meet the fewest
     taps, which for a 3 × 3 kernel saves two fifths of the multiplications.
@@ -121,7 +121,7 @@ def _without_lift(spec: LatticeSpec, direct: dict[str, Tensor]) -> LatticeExplic
 
 @impl.fuse
 def kernels(spec: LatticeSpec, direct: dict[str, Tensor]) -> tuple:
-    """`kernel`, `b` and `mix`, which are all that a call needs."""
+    """Returns `kernel`, `b` and `mix`, which are all that a call needs."""
     found = _without_lift(spec, direct)
     return found.kernel, found.b, found.mix
 
@@ -133,7 +133,8 @@ def explicit(spec: LatticeSpec, direct: dict[str, Tensor]) -> LatticeExplicit:
 
 
 def has_few_pixels(spec: LatticeSpec, shape: tuple) -> bool:
-    """Whether `apply_factors` takes images of this shape, and is cheaper than forming the kernel.
+    """Says whether `apply_factors` takes images of this shape, and is cheaper than forming the
+    kernel.
 
     For a 3 × 3 kernel and n channels, a training step costs about 110 n² multiplications for each
     pixel in that way. With a kernel it costs 30 n² for each pixel, and 220 n³ more to form it.
@@ -145,7 +146,7 @@ def has_few_pixels(spec: LatticeSpec, shape: tuple) -> bool:
 
 @impl.fuse
 def factors(spec: LatticeSpec, direct: dict[str, Tensor]) -> tuple[list, dict[str, Stage]]:
-    """The sandwich layer and each stage, before any is multiplied by another."""
+    """Returns the sandwich layer and each stage, before any is multiplied by another."""
     stages = {name: _stage(Y) for name, Y in direct.items() if name.startswith("Y_")}
     return [sandwich.layer_factors(spec.d_limit, direct)], stages
 

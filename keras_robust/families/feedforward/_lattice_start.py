@@ -32,7 +32,7 @@ def _definite_inverse(matrix: np.ndarray) -> np.ndarray:
 
 
 def _signal(lift: np.ndarray, width: int, draw: Callable) -> np.ndarray:
-    """Orthonormal directions: first those that a constant input takes, then other ones."""
+    """Returns orthonormal directions: first those that a constant input takes, then other ones."""
     constant = lift.sum(axis=tuple(range(lift.ndim - 2)))
     if width <= len(constant):  # Φ is lossless, so these rows are orthogonal already.
         return constant[:width].T / np.linalg.norm(constant[:width], axis=1)
@@ -47,7 +47,7 @@ def _signal(lift: np.ndarray, width: int, draw: Callable) -> np.ndarray:
 
 
 def _shapes(spec: LatticeSpec) -> tuple[dict[str, tuple[int, int]], int]:
-    """The shape of each stage's Y and the number of Φ's channels, from a lift with no rows."""
+    """Finds each stage's shape of Y and Φ's number of channels, from a lift with no rows."""
     shapes = {}
 
     def split(name: str, stage: tuple, lift: np.ndarray, width: int) -> tuple:

@@ -31,7 +31,9 @@ def pad_axis(ops: _Operations, x: Tensor, axis: int, before: int, after: int) ->
 
 
 def build_lift(spec: LatticeSpec, ops: _Operations, identity: Tensor, split: Callable) -> Tensor:
-    """Φ, of shape (*taps, inputs, lifted). `split(name, stage, Φ, width)` gives the two parts.
+    """Returns Φ, of shape (*taps, inputs, lifted).
+
+    `split(name, stage, Φ, width)` gives the two parts.
 
     It runs on the backend's tensors, and on NumPy's for the start. It carries only the taps that
     are in use so far.

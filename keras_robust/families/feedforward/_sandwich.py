@@ -67,7 +67,10 @@ class LBDNSpec(NamedTuple):
 
 
 def d_limit(compute_dtype: str) -> float:
-    """The largest |d| that counts. Any Ψ keeps the bound; this keeps exp(2|d|) from overflowing."""
+    """Returns the largest |d| that counts.
+
+    Any Ψ keeps the bound; this keeps exp(2|d|) from overflowing.
+    """
     return 4.0 if compute_dtype == "float16" else 15.0
 
 
@@ -76,14 +79,14 @@ def psi_of(d: Tensor | None, limit: float) -> Tensor | None:
 
 
 def scales(ds: list[np.ndarray], dtype: str) -> list[np.ndarray]:
-    """Each layer's Ψ, which is the hint that their certificate needs."""
+    """Returns each layer's Ψ, which is the hint that their certificate needs."""
     return [np.exp(np.clip(d, -d_limit(dtype), d_limit(dtype))) for d in ds]
 
 
 def start(
     XY: np.ndarray, b: np.ndarray | None, activated: bool, suffix: str = ""
 ) -> dict[str, np.ndarray]:
-    """One layer's first direct parameters, from a random XY."""
+    """Returns one layer's first direct parameters, from a random XY."""
     d = np.zeros(XY.shape[-1]) if activated else None
     values = {"XY": XY, "alpha": np.array(np.linalg.norm(XY)), "d": d, "b": b}
     return {name + suffix: value for name, value in values.items() if value is not None}
@@ -92,7 +95,7 @@ def start(
 def start_lbdn(
     widths: list[int], draw_kernel: Callable, draw_bias: Callable | None, zero_output: bool
 ) -> dict[str, np.ndarray]:
-    """An LBDN's first direct parameters. `widths` runs from the inputs to the outputs."""
+    """Returns an LBDN's first direct parameters. `widths` runs from the inputs to the outputs."""
     direct: dict[str, np.ndarray] = {}
     for k, (m, n) in enumerate(zip(widths, widths[1:], strict=False)):
         XY, b = draw_kernel((n + m, n)), draw_bias((n,)) if draw_bias else None
@@ -135,7 +138,7 @@ def multiply_out(f: Factors) -> SandwichExplicit:
 
 
 def row_kernels(A: Tensor, B: Tensor, psi: Tensor | None) -> tuple[Tensor, ...]:
-    """The matrices on either side of σ, transposed to act on rows: √2 BᵀΨ⁻¹ and √2 ΨA."""
+    """Returns the matrices on either side of σ, transposed to act on rows: √2 BᵀΨ⁻¹ and √2 ΨA."""
     if psi is None:
         return (impl.transpose(B),)
     return impl.transpose(B) * (_ROOT_2 / psi), (_ROOT_2 * psi)[:, None] * A
@@ -170,7 +173,7 @@ def _converted_in_numpy(
 
 
 def cayley_pairs(direct: Direct, suffixes: list[str]) -> list[tuple[Tensor, ...]]:
-    """Each layer's Bᵀ and A."""
+    """Returns each layer's Bᵀ and A."""
     small, alone = _converted_in_numpy(0, direct, suffixes, _BY_HAND[:2]), by_hand.Layers(0, (2,))
     return [
         small.get(s) or _plain_kernels(alone, direct["XY" + s], direct["alpha" + s])
@@ -185,7 +188,7 @@ def sandwich_explicit(limit: float, direct: Direct) -> SandwichExplicit:
 
 
 def _quickest_forms(limit: float, direct: Direct, suffixes: list[str]) -> list[Factors | Kernels]:
-    """Each layer, in the form that is quickest to reach."""
+    """Returns each layer, in the form that is quickest to reach."""
     small = _converted_in_numpy(limit, direct, suffixes, _BY_HAND)
     return [
         Kernels(small[s] if "d" + s in direct else small[s][:1], direct.get("b" + s))

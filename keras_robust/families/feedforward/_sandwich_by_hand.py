@@ -21,12 +21,12 @@ class Layers(NamedTuple):
     counts: tuple[int, ...]  # Each layer has this many parameters.
 
     def split(self, given: Sequence[Tensor]) -> list[Sequence[Tensor]]:
-        """Each layer's parameters."""
+        """Returns each layer's parameters."""
         return [given[sum(self.counts[:k]) :][:count] for k, count in enumerate(self.counts)]
 
 
 def work(XY: Tensor) -> int:
-    """About how many multiplications one layer and its gradient take."""
+    """Estimates how many multiplications one layer and its gradient take."""
     rows, n = XY.shape
     return (5 * rows + 4 * n) * n * n
 

@@ -55,14 +55,14 @@ class RecurrentFamily:
         """Raises for options that it rules out. The number of inputs is not yet known."""
 
     def start(self, spec: RecurrentSpec, options: StartOptions) -> Arrays:
-        """The first direct parameters, other than bx, bv, by and the guarantee's own.
+        """Returns the first direct parameters, other than bx, bv, by and the guarantee's own.
 
         They fix the variables' shapes, and their order, on which saved files depend.
         """
         raise NotImplementedError
 
     def convert(self, spec: RecurrentSpec, direct: Direct) -> tuple[Any, Direct]:
-        """The explicit weights, as a named tuple, and their proof."""
+        """Returns the explicit weights, as a named tuple, and their proof."""
         raise NotImplementedError
 
     def certificate(self, spec: RecurrentSpec, explicit: Any, proof: Arrays) -> Certificate:
@@ -77,7 +77,7 @@ class RecurrentFamily:
         raise NotImplementedError
 
     def pack(self, explicit: Any, /) -> tuple[Tensor, ...]:
-        """The matrices that `wiring` describes."""
+        """Returns the matrices that `wiring` describes."""
         raise NotImplementedError
 
     def matrices(self, spec: RecurrentSpec, direct: Direct) -> tuple[Tensor, ...]:
@@ -94,7 +94,7 @@ class RecurrentFamily:
     def run(
         self, spec: RecurrentSpec, activation: Callable, matrices: tuple, *sequences: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The outputs and the last state, from the inputs, the first state and `keep`."""
+        """Returns the outputs and the last state, from the inputs, the first state and `keep`."""
         return _sequence.run(self.wiring(spec), activation, matrices, *sequences)
 
     def run_direct(
@@ -104,7 +104,7 @@ class RecurrentFamily:
         return self.run(spec, activation, self.matrices(spec, direct), u, start, ())
 
     def stored_shapes(self, spec: RecurrentSpec) -> dict[str, tuple[int, ...]]:
-        """The variables of a served cell, in the order of its saved files."""
+        """Returns the variables of a served cell, in the order of its saved files."""
         raise NotImplementedError
 
     def to_stored(self, explicit: Any, proof: Direct) -> Direct:

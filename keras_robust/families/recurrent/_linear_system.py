@@ -74,7 +74,7 @@ class LinearSystem:
 
 
 def with_metric(spec: RecurrentSpec, system: LinearSystem) -> tuple[LinearSystem, np.ndarray]:
-    """The system and a storage matrix for it, in new coordinates if the dtype needs them."""
+    """Returns the system and a storage matrix, in new coordinates if the dtype needs them."""
     radius = max(abs(np.linalg.eigvals(system.A)))
     if radius >= spec.rate:
         fix = "The system is unstable." if radius >= 1 else "Raise `contraction_rate`."
@@ -95,7 +95,7 @@ def with_metric(spec: RecurrentSpec, system: LinearSystem) -> tuple[LinearSystem
 
 
 def contraction_factor(A: np.ndarray) -> np.ndarray:
-    """T with ‖T A T⁻¹‖ < 1: a factor of Σ (Aᵏ)ᵀAᵏ, which solves the Lyapunov equation.
+    """Returns T with ‖T A T⁻¹‖ < 1: a factor of Σ (Aᵏ)ᵀAᵏ, which solves the Lyapunov equation.
 
     Summing the factor by doubling stays accurate where the equation itself is too ill-conditioned
     to solve, as for the companion form of a slow system.

@@ -71,7 +71,7 @@ class R2DNExplicit(NamedTuple):
 
 
 def _bounded(p: Direct, name: str, tall: bool, epsilon: float) -> tuple[Tensor, Tensor]:
-    """A strict contraction N, and F with FᵀF = (I − NᵀN)⁻¹."""
+    """Returns a strict contraction N, and F with FᵀF = (I − NᵀN)⁻¹."""
     X, Y = p["X" + name], p["Y" + name]
     N = NORM_LIMIT * contraction(X, Y, p.get("Z" + name, X[:0]), tall, epsilon)[0]
     below_one = 1 - 2 * rounding_margin(dtype_name(N), max(N.shape))

@@ -49,7 +49,7 @@ class RecurrentSpec(NamedTuple):
 
 
 def shapes(nu: int, nx: int, nv: int, ny: int) -> dict[str, tuple[int, ...]]:
-    """The shape of each matrix of the explicit model."""
+    """Returns the shape of each matrix of the explicit model."""
     rows = {"v": nv, "x": nx, "y": ny}
     names = {"v": "C1 D11 D12", "x": "A B1 B2", "y": "C2 D21 D22"}
     result: dict[str, tuple[int, ...]] = {"b" + signal: (size,) for signal, size in rows.items()}
@@ -60,7 +60,7 @@ def shapes(nu: int, nx: int, nv: int, ny: int) -> dict[str, tuple[int, ...]]:
 
 
 def side_by_side(bias: Tensor, *matrices: Tensor) -> Tensor:
-    """One matrix that acts on [1; u; x; w]."""
+    """Returns one matrix that acts on [1; u; x; w]."""
     return impl.concatenate([bias[:, None], *matrices], 1)
 
 
@@ -78,12 +78,12 @@ def with_constants(
 
 
 def state_margin(spec: RecurrentSpec, size: int, root_condition: Tensor | float) -> Tensor | float:
-    """The relative increase of H's diagonal that outweighs the rounding of H, A, B1 and B2."""
+    """Returns the relative rise of H's diagonal that outweighs rounding in H, A, B1 and B2."""
     return rounding_margin(spec.dtype, size) + machine_epsilon(spec.dtype) * root_condition
 
 
 def beyond_epsilon(spec: RecurrentSpec, margin: Tensor) -> Tensor:
-    """The part of a margin that ε does not already give."""
+    """Returns the part of a margin that ε does not already give."""
     return impl.clip(impl.stop_gradient(margin) - spec.epsilon, 0.0, float("inf"))
 
 

@@ -134,7 +134,7 @@ _run_by_hand = impl.by_hand(ByHand(_run, by_hand.convert_and_run))
 
 
 def _for_numpy(spec: RecurrentSpec, direct: Direct, *others: Tensor) -> tuple | None:
-    """The layout and its parts, or `None` where the portable form is better."""
+    """Returns the layout and its parts, or `None` where the portable form is better."""
     size = 2 * spec.nx + spec.nv
     if not spec.nx or not pays(2 * size**3 + 8 * size * spec.nx**2, *direct.values(), *others):
         return None
@@ -151,7 +151,7 @@ def _start(spec: RecurrentSpec, options: StartOptions, polar: bool) -> Arrays:
         start.p["D22"] = guarantee._small_feedthrough(spec.nu, spec.ny)
 
     def term(p: Arrays) -> np.ndarray:
-        """The guarantee's part of H, with the blocks in the order x, x⁺, w."""
+        """Returns the guarantee's part of H, with the blocks in the order x, x⁺, w."""
         if guarantee is None:
             return np.zeros((2 * nx + nv, 2 * nx + nv))
         Q, S, _ = matrices = guarantee._built_matrices(spec.nu, spec.ny)

@@ -46,7 +46,7 @@ class ProvenREN(NamedTuple):
         return found
 
     def in_coordinates(self, T: np.ndarray) -> "ProvenREN":
-        """The same model, with the state T x."""
+        """Returns the same model, with the state T x."""
         (nu, _, nv, ny), back = self.sizes, np.linalg.inv(T)
         rows = scipy.linalg.block_diag(np.eye(ny), T, np.eye(nv))
         columns = scipy.linalg.block_diag(np.eye(1 + nu), back, np.eye(nv))
@@ -54,7 +54,7 @@ class ProvenREN(NamedTuple):
 
 
 def joined(m: Arrays) -> np.ndarray:
-    """G, from its blocks."""
+    """Returns G, from its blocks."""
     return np.block(
         [[m[n][:, None] if n[0] == "b" else m[n] for n in row.split()] for row in _BLOCKS]
     )
@@ -85,7 +85,10 @@ def root(gram: np.ndarray) -> np.ndarray:
 
 
 def average(models: Sequence[ProvenREN]) -> ProvenREN:
-    """One REN whose output is the mean of theirs. As Q ⪯ 0, the mean of their proofs proves it."""
+    """Returns one REN whose output is the mean of the models'.
+
+    As Q ⪯ 0, the mean of their proofs proves it.
+    """
     parts, count = [model.blocks() for model in models], len(models)
     m = {}
     for name in parts[0]:

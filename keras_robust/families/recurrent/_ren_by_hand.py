@@ -47,7 +47,7 @@ def _below_diagonal(size: int, dtype: np.dtype) -> np.ndarray:
 
 
 def _state_matrix(spec: RecurrentSpec, H: np.ndarray, Y1: np.ndarray) -> tuple:
-    """E, what H33's diagonal is raised by, and the margin, as in `state_equation`."""
+    """Returns E, what H33's diagonal is raised by, and the margin, as in `state_equation`."""
     nx, size, rate, algebra = spec.nx, len(H), spec.rate**2, kernel.algebra()
     turning = Y1 - Y1.T
     E = (H[:nx, :nx] + H[-nx:, -nx:] / rate + turning) / 2
@@ -63,7 +63,7 @@ def _state_matrix(spec: RecurrentSpec, H: np.ndarray, Y1: np.ndarray) -> tuple:
 
 
 def convert(layout: Layout, *given: np.ndarray) -> tuple[tuple, Callable]:
-    """The matrices to the output, to the state and to the neurons, and then E, H33 and Λ."""
+    """Returns the matrices to the output, the state and the neurons, and then E, H33 and Λ."""
     spec, p, algebra = layout.spec, layout.parts(given), kernel.algebra()
     nu, nx, known, product = spec.nu, spec.nx, spec.nx + spec.nv, algebra.product
     H = square = product(p.X.T, p.X)
@@ -116,7 +116,10 @@ def convert(layout: Layout, *given: np.ndarray) -> tuple[tuple, Callable]:
 
 
 def convert_and_run(static: tuple, u: np.ndarray, start: np.ndarray, *given: np.ndarray) -> tuple:
-    """The outputs and the last state. `static` is the layout, the wiring and the activation."""
+    """Returns the outputs and the last state.
+
+    `static` is the layout, the wiring and the activation.
+    """
     layout, wiring, activation = static
     converted, pull_conversion = convert(layout, *given)
     outputs, pull_run = _sequence.run_in_numpy(wiring, activation, converted[:3], u, start)

@@ -27,12 +27,15 @@ class Stepping(NamedTuple):
         return self.longest / self.substeps
 
     def rate_for(self, decay_rate: float) -> float:
-        """The discrete rate ᾱ at which every allowed step shrinks distances by exp(−λ dt)."""
+        """Returns the rate ᾱ at which every allowed step shrinks distances by exp(−λ dt)."""
         m = self.substeps
         return (((m + 1) * math.exp(-decay_rate * self.longest) - 1) / m) ** (1 / (m + 1))
 
     def fractions(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """u, and θ. A step that is out of range gets NaN, since a compiled graph cannot raise."""
+        """Returns u, and θ.
+
+        A step that is out of range gets NaN, since a compiled graph cannot raise.
+        """
         if not self.is_variable:
             return inputs, impl.zeros_like(inputs[..., :1]) + 1
         theta = inputs[..., -1:] / self.longest

@@ -30,7 +30,7 @@ class Design(NamedTuple):
 
 
 def _regulator(A: np.ndarray, B: np.ndarray, lacking: str) -> np.ndarray:
-    """The gain of the linear-quadratic regulator with unit weights."""
+    """Returns the gain of the linear-quadratic regulator with unit weights."""
     for pole in np.linalg.eigvals(A):
         reach = np.hstack([A - pole * np.eye(len(A)), B / (np.linalg.norm(B) or 1)])
         if abs(pole) >= _MARGINAL and np.linalg.svd(reach, compute_uv=False)[-1] < 1e-8:
@@ -78,7 +78,9 @@ def design(
 
 
 def largest_gamma(d: Design, model_error: float) -> float:
-    """The gain that Q may have, if the true plant is the model plus a stable error of this gain."""
+    """Returns the gain that Q may have, if the true plant is the model plus a stable error of this
+    gain.
+    """
     through, around = loop_gains(d)
     if (room := SMALL_GAIN / model_error - around) <= 0:
         expected = f"below {SMALL_GAIN / around:.6g}, which is all that the fixed gains tolerate"

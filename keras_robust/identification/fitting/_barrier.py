@@ -99,7 +99,9 @@ class Barrier:
         return centred
 
     def derivatives(self, model: ProvenREN, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and a Gauss–Newton Hessian in G's free entries, as the centre follows."""
+        """Returns the gradient and a Gauss–Newton Hessian in G's free entries, as the centre
+        follows.
+        """
         from keras_robust.identification.fitting import _barrier_loops
 
         solved, b = self._solve(model, 1, np.inf), self._units[: model.G.shape[1]]

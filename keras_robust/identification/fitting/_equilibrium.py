@@ -14,7 +14,7 @@ def _slopes(model: ProvenREN, z: np.ndarray) -> np.ndarray:
 
 
 def equilibrium(model: ProvenREN, u: np.ndarray) -> np.ndarray:
-    """The signals z = [1; u; x; w] at rest, by Newton's method with a line search."""
+    """Returns the signals z = [1; u; x; w] at rest, by Newton's method with a line search."""
     nu, nx, nv, ny = model.sizes
     G, unknown = model.G[ny:], slice(1 + nu, None)
 
@@ -52,18 +52,20 @@ def _by_rows(model: ProvenREN, z: np.ndarray) -> np.ndarray:
 
 
 def resting_slopes(model: ProvenREN, z: np.ndarray) -> np.ndarray:
-    """The derivatives of [y; x] at the equilibrium z, of shape (ny + nx, *G.shape)."""
+    """Returns the derivatives of [y; x] at the equilibrium z, of shape (ny + nx, *G.shape)."""
     return _by_rows(model, z)[..., None] * z
 
 
 def static_gains(model: ProvenREN, u: np.ndarray) -> np.ndarray:
-    """The slopes of the outputs at rest, of shape (outputs, inputs)."""
+    """Returns the slopes of the outputs at rest, of shape (outputs, inputs)."""
     by_rows = _by_rows(model, equilibrium(model, u))[: model.sizes[3]]
     return by_rows @ model.G[:, 1 : 1 + len(u)]
 
 
 def static_gain_slopes(model: ProvenREN, u: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    """The derivatives of `static_gains(model, u) @ direction`, of shape (outputs, *G.shape)."""
+    """Returns the derivatives of `static_gains(model, u) @ direction`, of shape (outputs,
+    *G.shape).
+    """
     above, below = (
         resting_slopes(model, equilibrium(model, u + h * direction)) for h in (_NUDGE, -_NUDGE)
     )
@@ -71,7 +73,7 @@ def static_gain_slopes(model: ProvenREN, u: np.ndarray, direction: np.ndarray) -
 
 
 def linearized_along(model: ProvenREN, signals: np.ndarray) -> tuple[np.ndarray, ...]:
-    """(A, B, C, D) at each row of the signals z = [1; u; x; w]."""
+    """Returns (A, B, C, D) at each row of the signals z = [1; u; x; w]."""
     m, nv = model.blocks(), len(model.Lambda)
     slopes = (1 - signals[..., signals.shape[-1] - nv :, None] ** 2) * np.eye(nv)
     K = np.linalg.solve(np.eye(nv) - slopes @ m["D11"], slopes)
@@ -81,12 +83,14 @@ def linearized_along(model: ProvenREN, signals: np.ndarray) -> tuple[np.ndarray,
 
 
 def linearized(model: ProvenREN, u: np.ndarray) -> tuple[np.ndarray, ...]:
-    """(A, B, C, D) about the equilibrium."""
+    """Returns (A, B, C, D) about the equilibrium."""
     return linearized_along(model, equilibrium(model, u))
 
 
 def from_rest(model: ProvenREN, u: np.ndarray) -> tuple[ProvenREN, np.ndarray]:
-    """The same model with its equilibrium for `u` as the zero state, and that state as it was."""
+    """Returns the same model with its equilibrium for `u` as the zero state, and that state as it
+    was.
+    """
     (nu, nx, _, ny), state, G = model.sizes, resting_state(model, u), model.G.copy()
     G[:, 0] += G[:, 1 + nu : 1 + nu + nx] @ state
     G[ny : ny + nx, 0] -= state

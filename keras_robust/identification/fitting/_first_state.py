@@ -50,7 +50,7 @@ class StatePrior(NamedTuple):
         return cls(states.mean(axis=0), vectors * np.sqrt(np.maximum(values, 0)))
 
     def sensitivity(self, simulator: Simulator, G: np.ndarray, signals: np.ndarray) -> np.ndarray:
-        """The derivatives of a run's outputs for z, of shape (steps, outputs, states)."""
+        """Returns the derivatives of a run's outputs for z, of shape (steps, outputs, states)."""
         chunks = simulator.jacobian(G, signals, of_weights=False)
         return np.concatenate([S for _, S in chunks]) @ self.root
 

@@ -179,14 +179,14 @@ def disturbances_of(
 
 
 def is_coloured(errors: list[np.ndarray], weights: list[np.ndarray], least: np.ndarray) -> bool:
-    """Whether some output's errors are larger than `least`, and follow from their own past."""
+    """Says whether some output's errors exceed `least`, and follow from their own past."""
     sizes = np.ma.array(np.vstack(errors), mask=np.vstack(weights) == 0).std(axis=0)
     surprises = np.array([found.deviation for found in disturbances_of(errors, weights)])
     return bool(np.any((sizes > least) & (surprises < _PREDICTABLE * sizes)))
 
 
 def correlation_time(errors: np.ndarray) -> float:
-    """How many of these errors count as one independent sample, in finding their mean."""
+    """Returns how many of these errors count as one independent sample, in finding their mean."""
     if not np.any(errors):
         return 1.0
     found = Disturbance.of([errors], [np.ones(len(errors), bool)])
@@ -195,5 +195,5 @@ def correlation_time(errors: np.ndarray) -> float:
 
 
 def long_run_variance(errors: np.ndarray) -> float:
-    """The variance of white noise that would leave a mean as uncertain as these errors do."""
+    """Returns the variance of white noise that leaves a mean as uncertain as these errors do."""
     return float(errors @ errors / max(len(errors), 1) * correlation_time(errors)) + 1e-20

@@ -45,7 +45,7 @@ def scaling_of(signal: np.ndarray, deviation: np.ndarray, is_shared: bool) -> Sc
 
 
 def lead_of(length: int) -> int:
-    """How many of a record's leading samples go to finding its first state."""
+    """Returns how many of a record's leading samples go to finding its first state."""
     return min(_LEAD, length // 10)
 
 
@@ -95,7 +95,7 @@ class Data:
         return sum(len(record.u) for record in self.records)
 
     def first(self, count: int) -> "Data":
-        """The leading samples, up to the `count`th that has a measurement."""
+        """Returns the leading samples, up to the `count`th that has a measurement."""
         records = []
         for record in self.records:
             if count > 0:

@@ -152,7 +152,9 @@ class Refinement:
         return self
 
     def _held_out_errors(self) -> tuple[float, np.ndarray]:
-        """The current iterate's relative error on the held-out fold, and each channel's square."""
+        """Returns the current iterate's relative error on the held-out fold, and each channel's
+        square.
+        """
         weights = np.vstack([w.weights for w in self._held_out]) ** 2
         squares = np.sum(np.vstack(self._now.errors) ** 2 * weights, axis=0)
         score = self._mean_square(self._now, self._held_out) ** 0.5
@@ -235,12 +237,17 @@ class Refinement:
         return 2 * np.sum(correlation**2) - 1
 
     def _start_slopes(self, record: int) -> np.ndarray:
-        """How the first state of a record that begins at rest follows from G's free entries."""
+        """Returns how the first state of a record that begins at rest follows from G's free
+        entries.
+        """
         slopes = resting_slopes(self._now.model, self._now.signals[record][0])
         return slopes[-self.sizes[0] :, self.free]
 
     def _normal_matrix(self) -> np.ndarray:
-        """SᵀS, for the Jacobian S of the weighted errors. Only a few rows of S exist at a time."""
+        """Returns SᵀS, for the Jacobian S of the weighted errors.
+
+        Only a few rows of S exist at a time.
+        """
         count, nx = self.free.sum(), self.sizes[0]
         given = np.arange(self.free.shape[1]) < self._simulator.row_lengths()[:, None]
         wanted = np.concatenate([self.free[given], np.ones(nx, bool)])
@@ -274,7 +281,7 @@ class Refinement:
         return np.concatenate([of_weights, *of_starts])
 
     def information(self) -> np.ndarray:
-        """SᵀS at the best iterate, over the long-run variance of each output's errors."""
+        """Returns SᵀS at the best iterate, over the long-run variance of each output's errors."""
         fit = copy.copy(self)
         fit._now = self.best
         errors = np.vstack([w(e) for e, w in zip(self.best.errors, self._fitted, strict=True)])

@@ -23,7 +23,8 @@ class Signal(NamedTuple):
         return len(steps) < 3 or np.mean(abs(steps / np.median(steps) - 1) > 0.4) > 0.1
 
     def _prompted(self) -> tuple[np.ndarray, np.ndarray]:
-        """The steps and the sizes of the changes, without values that a historian forces out.
+        """Returns the steps and the sizes of the changes, without values that a historian forces
+        out.
 
         It stores one at each end of an export, and one whenever a longest wait has passed.
         """
@@ -46,7 +47,7 @@ class Signal(NamedTuple):
         return 2 * band if (band := self.deadband) < _CREEP * np.ptp(self.values) else 0.0
 
     def waits_for_change(self) -> bool:
-        """Whether the signal moved no further in its long steps than in its short ones.
+        """Says whether the signal moved no further in its long steps than in its short ones.
 
         If rows were only lost, it would have moved further.
         """
@@ -67,7 +68,10 @@ class Signal(NamedTuple):
         return is_smooth and is_common and after_long < min(0.3 * spans, 1.1) * after_short
 
     def is_command(self, is_sparse: bool) -> bool:
-        """Whether it moves in steps. If it is sparse, the values between those may be left out."""
+        """Says whether it moves in steps.
+
+        If it is sparse, the values between those may be left out.
+        """
         changes, width = np.diff(self.values), np.ptp(self.values)
         if len(changes) < 3 or not width:
             return True

@@ -22,7 +22,7 @@ _NEIGHBOURS = 11  # The rate at one place is the median of this many steps.
 
 
 def as_times(index: "pd.Index | None") -> "pd.Index | None":
-    """The index as dates, durations or floats, or `None` if it does not tell the time."""
+    """Returns the index as dates, durations or floats, or `None` if it does not tell the time."""
     if index is None:
         return None
     import pandas as pd
@@ -64,7 +64,7 @@ def is_same_rate(one: float, other: float) -> bool:
 
 
 def local_steps(steps: np.ndarray) -> np.ndarray:
-    """The usual step around each one, which follows a rate that changes."""
+    """Returns the usual step around each one, which follows a rate that changes."""
     if len(steps) < _NEIGHBOURS:
         return np.full(len(steps), np.quantile(steps, 0.5, method="lower") if len(steps) else 0.0)
     return scipy.ndimage.median_filter(steps, _NEIGHBOURS, mode="mirror")
@@ -76,7 +76,7 @@ def _shortest_common(steps: np.ndarray, share: float) -> float:
 
 
 def _is_regular(steps: np.ndarray) -> bool:
-    """Whether steps, in samples, are whole numbers but for jitter."""
+    """Says whether steps, in samples, are whole numbers but for jitter."""
     counts = np.round(steps)
     misses = np.where(counts <= _SHORT_STEP, steps - counts, 0)
     if (counts == 0).any() or np.mean(abs(misses) > _JITTER) > _STRAY_SHARE:
@@ -151,7 +151,9 @@ def counted_grid(seconds: np.ndarray, sample_time: float) -> Grid | None:
 
 
 def even_grid(seconds: np.ndarray, sample_time: float) -> Grid:
-    """The grid that lies nearest to these times, or that starts at the first if none is near."""
+    """Returns the grid that lies nearest to these times, or that starts at the first if none is
+    near.
+    """
     turns = np.exp(2j * np.pi * (seconds - seconds[0]) / sample_time).mean()
     phase = np.angle(turns) / (2 * np.pi) if abs(turns) > 0.5 else 0.0
     return Grid(sample_time, seconds[:1] + phase * sample_time, np.zeros(1))

@@ -9,7 +9,7 @@ _SHORTEST_PIECE = 20  # Fewer samples would only set their own first state.
 
 
 def stretches(mask: np.ndarray) -> list[tuple[int, int]]:
-    """The first sample and the end of each run of `True`."""
+    """Returns the first sample and the end of each run of `True`."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))
 
@@ -35,7 +35,7 @@ def filled(u: np.ndarray, is_held: np.ndarray) -> np.ndarray:
 
 
 def long_gaps(u: np.ndarray) -> np.ndarray:
-    """The samples at which some input has been missing for too long to fill."""
+    """Returns the samples at which some input has been missing for too long to fill."""
     found = np.zeros(len(u), bool)
     for missing in np.isnan(u).T:
         for first, end in stretches(missing):
@@ -44,7 +44,9 @@ def long_gaps(u: np.ndarray) -> np.ndarray:
 
 
 def _doubt(u: np.ndarray) -> np.ndarray:
-    """How far each filled value may be off: half the step across its gap, and the usual jitter."""
+    """Returns how far each filled value may be off: half the step across its gap, and the usual
+    jitter.
+    """
     doubt = np.zeros_like(u)
     for channel, values in enumerate(u.T):
         if not (gaps := stretches(np.isnan(values))):

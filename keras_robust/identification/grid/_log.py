@@ -22,7 +22,7 @@ Between = tuple[str | None, ...]
 
 
 def channel_labels(kind: str, names: Names, count: int) -> list[str]:
-    """What messages call each "input" or "output"."""
+    """Returns what messages call each "input" or "output"."""
     return [f"{kind} {names[k]!r}" if names else f"{kind} {k}" for k in range(count)]
 
 

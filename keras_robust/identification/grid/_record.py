@@ -45,7 +45,10 @@ class RawRecord(NamedTuple):
         return np.union1d(self.of_u.seconds, self.of_y.seconds)
 
     def rates(self) -> dict[int, float]:
-        """The sample time of each channel that can set the grid's. A rare command cannot."""
+        """Returns the sample time of each channel that can set the grid's.
+
+        A rare command cannot.
+        """
         found, rare = dict[int, float](), dict[int, float]()
         for k, (signal, kind) in enumerate(zip(self.signals, self.kinds, strict=True)):
             if len(signal.times) > 1 and kind != ON_CHANGE:

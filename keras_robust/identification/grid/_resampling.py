@@ -17,7 +17,9 @@ def _latest(signal: Signal, count: int) -> np.ndarray:
 
 
 def _held_means(signal: Signal, count: int) -> np.ndarray:
-    """The mean of the held signal from each sample to the next, which keeps a switch's timing."""
+    """Returns the mean of the held signal from each sample to the next, which keeps a switch's
+    timing.
+    """
     times, changes = signal.times[1:], np.diff(signal.values)
     is_between = (times % 1 != 0) & (times > 0) & (times < count)
     times, changes = times[is_between], changes[is_between]

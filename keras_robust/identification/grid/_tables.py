@@ -100,7 +100,7 @@ def _table(label: str, item: Records, expected: Names) -> Table:
 
 
 def as_tables(name: str, value: Records, expected: Names = None) -> tuple[list[Table], bool]:
-    """Each record, and whether a list of them was given.
+    """Returns each record, and whether a list of them was given.
 
     A DataFrame's columns are picked by the `expected` names, or else by the first DataFrame's.
     """

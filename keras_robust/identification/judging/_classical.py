@@ -179,7 +179,8 @@ class ClassicalRace:
         self._try_feedthrough()
 
     def leaves_only_noise(self) -> bool:
-        """Whether the errors are white, or no more than rounding, so that no model can do better.
+        """Says whether the errors are white, or no more than rounding, so that no model can do
+        better.
 
         That follows only if the inputs are smooth, since a fault of the model then persists.
         """
@@ -192,7 +193,10 @@ class ClassicalRace:
         return all(map(_is_noise, self.best.errors.T, measured.T))
 
     def straight(self, deadline: Deadline) -> LagFit:
-        """The best model without its curves. It keeps the whole samples of its dead times."""
+        """Returns the best model without its curves.
+
+        It keeps the whole samples of its dead times.
+        """
         self._deadline, whole = deadline, np.maximum(self.best.lags.shapes[..., DEAD_TIME], 0) // 1
         if not self.best.lags.neurons:
             return self.best
@@ -264,7 +268,7 @@ def _with_dead_times(whole: np.ndarray, lags: Lags) -> Lags:
 
 
 def _is_noise(errors: np.ndarray, measured: np.ndarray) -> bool:
-    """Whether the errors are only noise.
+    """Says whether the errors are only noise.
 
     They must pass the test of Box and Pierce (1970) with no outlier, or else lie within the
     output's resolution.

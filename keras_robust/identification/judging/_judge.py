@@ -51,7 +51,7 @@ class _Comparison(NamedTuple):
 
 
 def _profit(fitted: _Comparison, richer: float, plainer: float) -> float:
-    """The gain that is left once the further parameters are paid for."""
+    """Returns the gain that is left once the further parameters are paid for."""
     price = max(richer - plainer, 1) * max(np.log(fitted.independent), _LEAST_PRICE)
     # Parameters cost more as their number nears that of the samples (Hurvich and Tsai, 1989).
     price /= max(1 - richer / fitted.independent, 1 / 2)
@@ -59,7 +59,7 @@ def _profit(fitted: _Comparison, richer: float, plainer: float) -> float:
 
 
 def _innovations(errors: np.ndarray) -> np.ndarray:
-    """What is left of each output's errors once their own past has predicted them."""
+    """Returns what is left of each output's errors once their own past has predicted them."""
     columns = []
     for column in errors.T:
         whitening = Disturbance.of([column], [~np.isnan(column)]).filter

@@ -74,14 +74,14 @@ class Pilot:
         return found
 
     def linear_trial(self) -> Trial:
-        """The trial of the linear model from which the pilot started."""
+        """Returns the trial of the linear model from which the pilot started."""
         start, deadline = self.search.linear_start(self._states), self._budget.rest().deadline(0.2)
         earlier = start.finished(start.data, deadline, _STEPS_ON_ALL)
         name = f"a linear model of order {start.sizes[0]}"
         return self._trial(name, earlier, self._continued(earlier))
 
     def trusting(self) -> Setup:
-        """The setup, with less weight on the outputs that a guessed input may have spoiled."""
+        """Returns the setup, with less weight on outputs that a guessed input may have spoiled."""
         setup, best, rng = self.setup, self.fit.best, np.random.default_rng(0)
         data, model = setup.problem.data, best.model
         trust = np.vstack([record.trust for record in data.records])

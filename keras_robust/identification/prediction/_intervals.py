@@ -35,7 +35,7 @@ def _z(level: float) -> float:
 
 
 def _typical(kept_runs: KeptRuns, errors_of: Callable, level: float) -> np.ndarray:
-    """The held-out errors' quantile, raised by its own standard error."""
+    """Returns the held-out errors' quantile, raised by its own standard error."""
     by_part = [[*map(errors_of, part)] for part in kept_runs]
     errors = np.nan_to_num(np.vstack(by_part[0]))
     # Errors that persist are fewer independent samples.
@@ -46,7 +46,7 @@ def _typical(kept_runs: KeptRuns, errors_of: Callable, level: float) -> np.ndarr
 
 
 def disagreement(members: Sequence[ProvenREN], tapped: np.ndarray) -> np.ndarray:
-    """The variance among the members' runs, each from its own zero state."""
+    """Returns the variance among the members' runs, each from its own zero state."""
     runs = [run_from_zero(m, tapped) for m in members]
     return np.var(runs, axis=0)
 
@@ -54,7 +54,9 @@ def disagreement(members: Sequence[ProvenREN], tapped: np.ndarray) -> np.ndarray
 def unknown_start(
     model: ProvenREN, priors: Priors, taps: Sequence[Tap], tapped: np.ndarray
 ) -> np.ndarray:
-    """The mean square of what a beginning like those in the data would add to a run from zero."""
+    """Returns the mean square of what a beginning like those in the data would add to a run from
+    zero.
+    """
     simulator, rng = simulator_of(model), np.random.default_rng(0)
     plain, total = run_from_zero(model, tapped), 0.0
     for _ in range(_DRAWS):

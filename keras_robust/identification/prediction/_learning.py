@@ -98,7 +98,9 @@ class _Rows:
 
 
 def _terms(form: _Form, output: int, outputs: int, shape: tuple[int, int]) -> tuple:
-    """The form's terms as columns of weights on the flat window, and the weights that are fixed."""
+    """Returns the form's terms as columns of weights on the flat window, and the weights that are
+    fixed.
+    """
     places = np.arange(shape[0] * shape[1]).reshape(shape)[: form.order + 1]
     units = np.eye(shape[0] * shape[1] + 1)
     read = np.arange(outputs) if form.has_others else np.array([output])
@@ -113,7 +115,7 @@ def _terms(form: _Form, output: int, outputs: int, shape: tuple[int, int]) -> tu
 
 
 def _solve(root: np.ndarray, terms: np.ndarray, fixed: np.ndarray, output: int) -> np.ndarray:
-    """The flat weights, `fixed` plus the best mix of the terms."""
+    """Returns the flat weights, `fixed` plus the best mix of the terms."""
     target = root[:, output] - root @ fixed
     mix = scipy.linalg.lstsq(root @ terms, target, _RANK, lapack_driver="gelsy")[0]
     return fixed + terms @ mix
@@ -145,7 +147,7 @@ def _with_stable_roots(
 
 
 def _fitted(rows: _Rows, form: _Form, without: int) -> np.ndarray:
-    """Flat weights for each output, as columns, with the constant last."""
+    """Returns flat weights for each output, as columns, with the constant last."""
     shape, outputs, columns = (rows.lags + 1, rows.windows.shape[2]), rows.outputs, []
     for k in range(outputs):
         terms, fixed = _terms(form, k, outputs, shape)
@@ -176,7 +178,7 @@ def _errors(rows: _Rows, flat: np.ndarray, chosen: np.ndarray) -> np.ndarray:
 
 
 def _score(rows: _Rows, form: _Form) -> float:
-    """The mean log of the held-out errors. It is infinite if the filter is not stable."""
+    """Returns the mean log of the held-out errors. It is infinite if the filter is not stable."""
     shape = rows.lags + 1, rows.windows.shape[2]
     if not _radius(_fitted(rows, form, FOLDS), shape, form.order) < _STABLE:
         return np.inf
@@ -201,7 +203,10 @@ class _Filter(NamedTuple):
 
 
 def _best(rows: _Rows, orders: list[int], limits: _Limits, kinds: tuple = _KINDS) -> _Filter:
-    """The mean of the forms that score near the best. Orders rise until that no longer pays."""
+    """Returns the mean of the forms that score near the best.
+
+    Orders rise until that no longer pays.
+    """
     shape, scores, paid = (rows.lags + 1, rows.windows.shape[2]), dict[_Form, float](), orders[0]
     for order in orders:
         before = min(scores.values(), default=np.inf)
@@ -226,7 +231,7 @@ def _best(rows: _Rows, orders: list[int], limits: _Limits, kinds: tuple = _KINDS
 
 
 def _error(rows: _Rows, one: _Filter) -> float:
-    """The mean log of its errors on these rows."""
+    """Returns the mean log of its errors on these rows."""
     weights = np.pad(one.weights, [(0, rows.lags - one.order), (0, 0), (0, 0)])
     flat = np.vstack([weights.reshape(-1, rows.outputs), one.constants])
     squares = np.sum(_errors(rows, flat, rows.folds >= 0) ** 2, axis=0)

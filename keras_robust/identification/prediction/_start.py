@@ -39,7 +39,7 @@ class Priors(NamedTuple):
     def draw(
         self, taps: Sequence[Tap], tapped: np.ndarray, rng: np.random.Generator
     ) -> InitialCondition:
-        """A random beginning, with no change of level."""
+        """Draws a random initial condition, with no change of level."""
         u = tapped.copy()
         for k, tap in enumerate(taps):
             if tap.delay:

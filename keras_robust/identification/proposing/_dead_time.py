@@ -35,7 +35,7 @@ class _Scan:
         self.margin = max(_LEAST_DROP, _LEAST_EVIDENCE / self.samples)
 
     def drop(self, chosen: np.ndarray) -> np.ndarray:
-        """How far the log of the squared error falls with each row of lags."""
+        """Returns how far the log of the squared error falls with each row of lags."""
         pull = self._pull[chosen]
         gram = self._gram[chosen[..., None], chosen[..., None, :]]
         explained = np.sum(pull * np.linalg.solve(gram, pull[..., None])[..., 0], axis=-1)
@@ -136,7 +136,10 @@ def as_given(
 
 
 def cautious(taps: Sequence[Tap]) -> tuple[Tap, ...]:
-    """Each input's shortest dead time, less a sample. A model cannot make up for too long a one."""
+    """Returns each input's shortest dead time, less a sample.
+
+    A model cannot make up for too long a one.
+    """
     channels = sorted({tap.channel for tap in taps})
     shortest = [min(tap.delay for tap in taps if tap.channel == k) for k in channels]
     return tuple(Tap(k, (n - 1) * (n > _SHORTEST)) for k, n in zip(channels, shortest, strict=True))
@@ -152,7 +155,10 @@ def described(taps: Sequence[Tap], log: Log) -> str:
 
 
 def delayed(u: np.ndarray, taps: Sequence[Tap], holds: bool = False) -> np.ndarray:
-    """A column for each tap. Before the record there was zero, or with `holds` its first value."""
+    """Returns a column for each tap.
+
+    Before the record there was zero, or with `holds` its first value.
+    """
     columns = [
         np.concatenate([np.full(tap.delay, u[0, tap.channel] if holds else 0.0), u[:, tap.channel]])
         for tap in taps

@@ -102,7 +102,7 @@ def _size(errors: np.ndarray) -> float:
 
 
 def is_missed(errors: np.ndarray, usual: float, deviation: float) -> bool:
-    """Whether a model does far worse on these samples than it usually does."""
+    """Says whether a model does far worse on these samples than it usually does."""
     return _size(errors) > max(4 * usual, _LEAST_MISS * deviation)
 
 

@@ -19,7 +19,9 @@ _OUTPUT_LAGS = 3
 
 
 def under_feedback(signals: Signals) -> list[int]:
-    """The inputs that answer to an output, whether a sample later or within the same sample."""
+    """Returns the inputs that answer to an output, whether a sample later or within the same
+    sample.
+    """
     return sorted({*_after_a_delay(signals), *_at_once(signals)})
 
 
@@ -54,7 +56,7 @@ def _split(signals: Signals) -> list[np.ndarray]:
 
 
 def _negentropy(x: np.ndarray) -> float:
-    """How far from Gaussian the values are. The blur keeps ties from making it infinite."""
+    """Returns how far from Gaussian the values are. The blur keeps ties from making it infinite."""
     blurred = x / (x.std() + 1e-300) + 0.02 * np.random.default_rng(0).normal(size=len(x))
     return float(scipy.stats.norm.entropy() - scipy.stats.differential_entropy(blurred))
 

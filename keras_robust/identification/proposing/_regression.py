@@ -39,7 +39,7 @@ class Signals(NamedTuple):
         return cls(scaled[0], scaled[1], ~np.isnan(np.vstack([y for _, y in kept])))
 
     def rows(self, skip: int) -> np.ndarray:
-        """Whether each sample has at least `skip` others before it in its piece."""
+        """Says whether each sample has at least `skip` others before it in its piece."""
         return np.concatenate([np.arange(len(u)) >= skip for u in self.u])
 
 
@@ -61,7 +61,7 @@ def flat(block: np.ndarray) -> np.ndarray:
 
 
 def span_of(*blocks: np.ndarray) -> np.ndarray:
-    """An orthonormal basis for a constant and these columns."""
+    """Returns an orthonormal basis for a constant and these columns."""
     columns = np.hstack([np.ones((len(blocks[0]), 1)), *map(flat, blocks)])
     left, values, _ = np.linalg.svd(columns, full_matrices=False)
     return left[:, values > 1e-7 * values[0]]
@@ -72,6 +72,6 @@ def unexplained(signals: np.ndarray, span: np.ndarray) -> np.ndarray:
 
 
 def is_step_test(pieces: Sequence[Piece]) -> bool:
-    """Whether nearly all the movement of each input lies in a few steps."""
+    """Says whether nearly all the movement of each input lies in a few steps."""
     moves = np.sort(np.vstack([np.diff(piece.u, axis=0) ** 2 for piece in pieces]), axis=0)
     return bool(np.all(moves[-_FEW_STEPS:].sum(axis=0) >= 0.95 * moves.sum(axis=0)))

@@ -33,7 +33,7 @@ def _blanked(signals: Sequence[np.ndarray], masks: Masks) -> list[np.ndarray]:
 
 
 def _spoiled(channel: int, first: int, end: int, taps: Sequence[Tap]) -> slice:
-    """The outputs that a stretch of one input reaches."""
+    """Returns the outputs that a stretch of one input reaches."""
     delays = [tap.delay for tap in taps if tap.channel == channel] or [0]
     return slice(first + min(delays), end + max(delays) + _SETTLING)
 
@@ -91,7 +91,7 @@ class Screening:
         return all(np.array_equal(*masks) for both in pairs for masks in both)
 
     def pieces(self, taps: Sequence[Tap] = ()) -> list[Piece]:
-        """The log without its faults. The taps say which outputs a stuck input spoils."""
+        """Returns the log without its faults. The taps say which outputs a stuck input spoils."""
         found = []
         for k, run in enumerate(self.log.runs):
             y = np.where(self.spikes[k] | self.stuck_outputs[k], np.nan, run.y)

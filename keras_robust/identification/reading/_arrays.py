@@ -95,7 +95,7 @@ def _offer(arrays: Arrays) -> str:
 
 
 def _time_among(arrays: Arrays, length: int, wanted: list[str]) -> str | None:
-    """The one array that is named as a time and rises as one does, if nobody asked for it."""
+    """Returns the one array that has a time's name and rises, if nobody asked for it."""
     found = [
         path
         for path, array in arrays.items()

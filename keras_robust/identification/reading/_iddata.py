@@ -47,7 +47,7 @@ def _field(struct: Struct, key: str) -> Any:
 
 
 def _cells(value: Any) -> list[Any]:
-    """A cell array's items. Anything else is a single item."""
+    """Returns a cell array's items. Anything else is a single item."""
     is_cell = isinstance(value, np.ndarray) and value.dtype.kind in "OU"
     return [*np.ravel(value)] if is_cell else value if isinstance(value, list) else [value]
 

@@ -31,7 +31,7 @@ def _require_one_unit(parts: list[Part]) -> dict[str, str]:
 
 
 def _stacked(parts: list[Part]) -> tuple[Block, _order.Where]:
-    """One block from the same columns in several files, and what to call each of its rows."""
+    """Stacks the same columns of several files. Returns the block, and each row's label."""
     if parts[0].block.times is not None:
         parts = sorted(parts, key=lambda part: part.block.times.min())
     blocks = [part.block for part in parts]
@@ -120,7 +120,7 @@ def in_order(parts: list[Part], keeps_rows: bool = False) -> tuple[list[Block], 
 
 
 def _shared_rows(blocks: list[Block]) -> tuple[pd.Index, list[np.ndarray]]:
-    """The index of all the blocks' times, and the place in it of each block's rows.
+    """Returns the index of all the blocks' times, and the place in it of each block's rows.
 
     An instant has two rows if some block has a step there. The others' values go in the later one.
     """

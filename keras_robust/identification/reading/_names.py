@@ -33,14 +33,16 @@ def unitless(text: str) -> str:
 
 
 def unit_in(name: str) -> str:
-    """The unit in brackets at the end of a name, or else an empty text."""
+    """Returns the unit in brackets at the end of a name, or else an empty text."""
     found = re.search(r"\[([^\[\]]{1,15})\]$|\(([^()]{1,15})\)$", name)
     unit = (found[1] or found[2]).strip() if found else ""
     return "" if unit == "-" or unit.isdigit() else unit
 
 
 def matching(name: str, names: list[str]) -> list[int]:
-    """The places of a name: spelt exactly, or else in any case, or else with a unit after it."""
+    """Returns the places of a name: spelt exactly, or else in any case, or else with a unit after
+    it.
+    """
     for wanted, form in ((name, str), (loose(name), loose), (loose(name), unitless)):
         if found := [k for k, other in enumerate(names) if form(other) == wanted]:
             return found

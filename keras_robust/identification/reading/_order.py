@@ -36,7 +36,7 @@ class Order(NamedTuple):
 
 
 def ticks_of(times: "pd.Index") -> np.ndarray:
-    """Plain numbers in the order of the times: nanoseconds, for dates and durations."""
+    """Returns plain numbers in the order of the times: nanoseconds, for dates and durations."""
     return times.as_unit("ns").asi8 if times.dtype.kind in "Mm" else np.asarray(times, "float64")
 
 
@@ -59,7 +59,9 @@ def _steps(times: "pd.Index") -> np.ndarray:
 
 
 def _faults(indexes: list["pd.Index"]) -> tuple[int, int]:
-    """How often the clocks go back by up to an hour, and how often they jump by just an hour."""
+    """Returns how often the clocks go back by up to an hour, and how often they jump by just an
+    hour.
+    """
     back = jumps = 0
     for steps in (_steps(times) for times in indexes if len(times) > 1):
         typical = np.median(steps)
@@ -103,7 +105,10 @@ def without_clock_changes(indexes: list["pd.Index"]) -> list["pd.Index"]:
 
 
 def _has_one_offset(ends: "pd.Index", zone: str) -> bool:
-    """Whether no change of the clocks lies between two times. That spares a long log the trial."""
+    """Says whether no change of the clocks lies between two times.
+
+    That spares a long log the trial.
+    """
     first, last = ends.tz_localize(zone, ambiguous=np.array([True, False]))
     return (last - first).days < 100 and first.utcoffset() == last.utcoffset()
 
@@ -121,7 +126,7 @@ def require_one_kind(indexes: list["pd.Index"], names: list[str]) -> None:
 
 
 def _copies(seconds: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The rows that repeat an earlier one, in its time and in every value."""
+    """Returns the rows that repeat an earlier one, in its time and in every value."""
     import pandas as pd
 
     found = np.array(pd.Index(seconds).duplicated(keep=False))
@@ -134,7 +139,9 @@ def _is_late(seconds: np.ndarray) -> np.ndarray:
 
 
 def _first_reset(seconds: np.ndarray) -> int | None:
-    """The first row from which the clock stays behind, and which no hole in the log explains."""
+    """Returns the first row from which the clock stays behind, and which no hole in the log
+    explains.
+    """
     steps, is_late = np.diff(seconds), _is_late(seconds)
     if np.mean(steps[1:] * steps[:-1] < 0) > 1 / 3 if len(steps) > 1 else True:
         return None  # The rows are shuffled, and no clock runs like that.
@@ -167,7 +174,7 @@ def _first_stray(seconds: np.ndarray) -> int | None:
 
 
 def _are_rounded(seconds: np.ndarray, changes: np.ndarray, sample_time: float | None) -> bool:
-    """Whether repeats come from a logger that is faster than its clock, and not from steps."""
+    """Says whether repeats come from a logger that is faster than its clock, and not from steps."""
     steps = np.diff(seconds)
     is_repeat = steps == 0
     if is_repeat.mean() < 0.04 or is_repeat.all():

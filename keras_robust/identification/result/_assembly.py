@@ -36,7 +36,7 @@ def certified_model(
     taps: Sequence[Tap],
     rest: np.ndarray | None,
 ) -> tuple[keras.Model, StatePrior]:
-    """The Keras model of the members' mean, and the states that it took in the data.
+    """Returns the Keras model of the members' mean, and the states that it took in the data.
 
     If inputs are given as `rest`, their equilibrium becomes the zero state.
     """
@@ -209,7 +209,7 @@ def _all_notes(
 
 
 def _coordinates(fitted: ProvenREN, states: np.ndarray) -> tuple[np.ndarray, StatePrior]:
-    """A map to states with P = I, and their mean and deviation in the data.
+    """Returns a map to states with P = I, and their mean and deviation in the data.
 
     They are uncorrelated too, so that in float32 no small state hides in a large one's rounding.
     """
@@ -220,7 +220,7 @@ def _coordinates(fitted: ProvenREN, states: np.ndarray) -> tuple[np.ndarray, Sta
 
 
 def _input_effects(setup: Setup, members: list[Iterate]) -> np.ndarray:
-    """How far the free run moves when one input is held at its mean."""
+    """Returns how far the free run moves when one input is held at its mean."""
     data, model = setup.problem.data, _ren_arrays.average([member.model for member in members])
     channels = np.array([tap.channel for tap in setup.taps])
     mean = np.vstack([record.u for record in data.records]).mean(axis=0)

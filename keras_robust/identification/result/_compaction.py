@@ -37,7 +37,7 @@ def _inputs(kept_runs: KeptRuns, rng: np.random.Generator) -> list[np.ndarray]:
 
 
 def small_sizes(training: TrainingState) -> tuple[int, int]:
-    """The states and neurons of one REN that can stand for the mean of the members."""
+    """Returns the states and neurons of one REN that can stand for the mean of the members."""
     sizes = np.array([member.sizes[1:3] for member in training.members])
     (states, neurons), total = sizes.max(axis=0).tolist(), int(sizes[:, 0].sum())
     states = min(states + _SPARE_STATES, max(total // 3, 1))
@@ -81,7 +81,7 @@ def with_model(
     guarantee: Guarantee | None,
     resources: SearchResources,
 ) -> Findings:
-    """The fit with another model, and with the errors and the predictor that go with that."""
+    """Returns the fit with another model, and with that model's own errors and predictor."""
     model, prior = certified_model(
         [new], guarantee, fit._scalings, taps_of(fit.model), training.rest
     )

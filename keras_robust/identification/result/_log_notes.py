@@ -21,7 +21,7 @@ def joined(labels: list[str], chosen: np.ndarray | list[int]) -> str:
 
 
 def _located(log: Log, masks: Masks) -> tuple[int, str]:
-    """How many samples one mask for each record marks, and where."""
+    """Returns how many samples one mask for each record marks, and where."""
     found = [(k, *stretch) for k, mask in enumerate(masks) for stretch in stretches(mask)]
     return sum(end - first for _, first, end in found), log.places(found)
 
@@ -34,7 +34,7 @@ def _by_channel(log: Log, labels: list[str], masks: Masks) -> Iterator[tuple[str
 
 
 def _of_kind(log: Log, kind: str) -> np.ndarray:
-    """Whether each input, and then each output, is of this kind in any record."""
+    """Says whether each input, and then each output, is of this kind in any record."""
     return np.any([np.array(run.kinds) == kind for run in log.runs], axis=0)
 
 

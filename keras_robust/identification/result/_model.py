@@ -74,7 +74,7 @@ def keras_model(
 
 
 def current_ren(model: keras.Model) -> ProvenREN:
-    """The scaled REN inside the model, as it is now. Its P and Λ only give its sizes."""
+    """Returns the scaled REN inside the model, as it is now. Its P and Λ only give its sizes."""
     layer = model.get_layer("ren")
     G = _ren_arrays.joined(to_float64(layer.explicit())._asdict())
     return ProvenREN(G, np.eye(layer.cell.state_units), np.ones(layer.cell.neurons))

@@ -61,7 +61,7 @@ def of_size(states: int, neurons: int) -> str:
 
 
 def _collinear(setup: Setup) -> list[int]:
-    """The inputs that the others all but determine."""
+    """Returns the inputs that the others all but determine."""
     log, signals = setup.screening.log, Signals.of(setup.pieces)
     inputs = signals.u
     if log.rests_before:  # The first step has no output, and may be the only one.
@@ -107,13 +107,13 @@ def of_the_inputs(setup: Setup, options: Options) -> Iterator[str]:
 
 
 def _oscillates(disturbance: Disturbance) -> bool:
-    """Whether it has a root that rings for several cycles."""
+    """Says whether it has a root that rings for several cycles."""
     roots = disturbance.roots[disturbance.roots.imag > 0]
     return bool(np.any((1 - abs(roots) < 0.1 * np.angle(roots)) & (abs(roots) > 0.9)))
 
 
 def no_better_than_the_mean(setup: Setup, residuals: Residuals, later: np.ndarray) -> np.ndarray:
-    """Whether each output's model is no better than its mean.
+    """Says whether each output's model is no better than its mean.
 
     That is judged on the fitted samples, and on the later ones where it errs widely.
     """

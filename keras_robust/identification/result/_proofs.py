@@ -27,7 +27,9 @@ class Forgetting(NamedTuple):
 
 
 def _in_own_units(model: ScaledREN, witness: GainWitness) -> float:
-    """The gain from the inputs that it moves to the outputs that it reads, without its weights."""
+    """Returns the gain from the inputs that it moves to the outputs that it reads, without its
+    weights.
+    """
     least = [weights[weights != 0] for weights in (witness.of_inputs, witness.of_outputs)]
     return proven_gain(model, witness) / float(abs(least[0]).min() * abs(least[1]).min())
 
@@ -87,7 +89,7 @@ def forgetting(fit: Findings) -> Forgetting | None:
 
 
 def certificates(fit: Findings) -> list[tuple[str, Certificate]]:
-    """A row of `verify` for each figure that `tighten` proved."""
+    """Returns a row of `verify` for each figure that `tighten` proved."""
     if fit._tight is None:
         return []
     outputs, inputs = fit.linear[3].shape

@@ -37,7 +37,7 @@ class Responses(NamedTuple):
 
 
 def gains_at(fit: Findings, points: np.ndarray) -> np.ndarray:
-    """The static gains at each row of inputs, of shape (points, outputs, inputs)."""
+    """Returns the static gains at each row of inputs, of shape (points, outputs, inputs)."""
     ren, (of_u, of_y) = current_ren(fit.model), fit._scalings
     channels = [tap.channel for tap in taps_of(fit.model)]
     by_tap = np.array([static_gains(ren, u[channels]) for u in of_u.remove(points)])
@@ -63,7 +63,7 @@ def _half_rule(response: np.ndarray) -> tuple[float, float]:
 
 
 def _times(fit: Findings, at: np.ndarray) -> np.ndarray:
-    """The time constants and the dead times, in samples."""
+    """Returns the time constants and the dead times, in samples."""
     taps, u = taps_of(fit.model), fit._scalings[0].remove(at)
     A, B, C, D = linearized(current_ren(fit.model), u[[tap.channel for tap in taps]])
     G = np.pad(np.block([[D, C], [B, A]]), [(0, 0), (1, 0)])

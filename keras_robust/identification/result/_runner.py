@@ -106,7 +106,7 @@ class FitRunner:
 
 
 def _measured(run: Run) -> int:
-    """The samples up to the last that has an output."""
+    """Returns the samples up to the last that has an output."""
     return int(np.flatnonzero(~np.isnan(run.y).all(axis=1)).max(initial=-1)) + 1
 
 

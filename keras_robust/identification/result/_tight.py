@@ -36,7 +36,7 @@ _SLACK = 1.001  # The claim is this much above the proven gain, so that float32 
 
 
 def _free_runs(fit: Findings, training: TrainingState) -> Data:
-    """The fit's own outputs, weighted by its errors.
+    """Returns the fit's own outputs, weighted by its errors.
 
     The measured ones would bring back the bias that a noise model kept out. A step test runs from
     rest, since a free first state could stand in for its gain.
@@ -102,7 +102,10 @@ def _path(
 
 
 def _chosen(curve: Curve, loss: float, limit: float) -> int:
-    """The lowest gain within the loss. If none is, it is among those near the most accurate."""
+    """Returns the lowest gain within the loss.
+
+    If none is, it is among those near the most accurate.
+    """
     errors, gains, is_allowed = curve.error, curve.proven, curve.proven <= limit
     if not is_allowed.any():
         raise ValueError("No small model was found that meets the guarantee. Raise `max_loss`.")
@@ -146,7 +149,7 @@ def tightened(
     k = _chosen(curve, loss, limit)
 
     def for_a_bound(gamma: float) -> ProvenREN:
-        """The proof for the supply −|Δy|²/γ + γ|Δu|², which is that of `Lipschitz`."""
+        """Returns the proof for the supply −|Δy|²/γ + γ|Δu|², which is that of `Lipschitz`."""
         return ProvenREN(models[k].G, models[k].P / gamma, models[k].Lambda / gamma)
 
     gain = float(gains[k])

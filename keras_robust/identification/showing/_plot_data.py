@@ -18,7 +18,7 @@ from keras_robust.identification.result._runner import FitRunner
 from keras_robust.identification.showing._plot import PlotData
 from keras_robust.identification.showing._units import time_unit
 
-_STEP_SIZE = 0.5  # Of an input's deviation.
+_STEP_SIZE = 0.5  # This is a share of an input's deviation.
 _LONGEST_STEP = 5000
 
 
@@ -38,7 +38,7 @@ def _step_responses(fit: Findings, sizes: np.ndarray) -> np.ndarray:
 
 
 def _free_run(fit: Findings, training: TrainingState, run: Run) -> np.ndarray:
-    """The band's lower edge, the run and the upper edge. An outage resets the state."""
+    """Returns the band's lower edge, the run and the upper edge. An outage resets the state."""
     runner, (middle, half) = FitRunner(fit), np.full((2, *run.y.shape), np.nan)
     for first, end in stretches(~long_gaps(run.u)):
         part = slice(first, end)
@@ -53,7 +53,7 @@ def _free_run(fit: Findings, training: TrainingState, run: Run) -> np.ndarray:
 
 
 def _axis(run: Run, sample_time: float | None) -> tuple[np.ndarray, str]:
-    """The time of each sample on the grid, and its label."""
+    """Returns the time of each sample on the grid, and its label."""
     samples, order, times = np.arange(len(run.u)), np.argsort(run.rows), _clock.as_times(run.labels)
     rows, times = run.rows[order], None if times is None else times[order]
     if times is not None and times.dtype.kind == "M":

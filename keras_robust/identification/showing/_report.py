@@ -35,7 +35,7 @@ def is_tightened(fit: Findings) -> bool:
 
 
 def alarms(fit: Findings) -> list[str]:
-    """The notes that a reader must see before any figure."""
+    """Returns the notes that a reader must see before any figure."""
     return [note for note in fit.notes if NO_BETTER in note]
 
 
@@ -116,7 +116,7 @@ def _of_proofs(fit: Findings) -> list[str]:
 
 
 def statements(fit: Findings) -> list[str]:
-    """What an export says of the proofs."""
+    """Returns what an export says of the proofs."""
     lines = []
     if fit._tight is not None:
         title, ((_, *outputs), *rows) = _of_bounds(fit, *_labels(fit))

@@ -55,11 +55,11 @@ class FeedforwardLayer(RobustLayer):
             return self._transform(inputs)
 
     def _serving_layers(self) -> list[keras.layers.Layer]:
-        """Built stock layers that, in series, equal this one."""
+        """Returns built stock layers that, in series, equal this one."""
         raise NotImplementedError
 
     def _served_shape(self, shape: tuple) -> tuple:
-        """The shape of the samples that those layers take, for samples of this shape."""
+        """Returns the shape of the samples that those layers take, for samples of this shape."""
         return shape
 
     def _last_size(self, input_shape: tuple) -> int:
@@ -76,7 +76,9 @@ class FeedforwardLayer(RobustLayer):
         return functools.partial(draw, self.kernel_initializer), bias
 
     def _start_sandwich(self, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
-        """The first direct parameters of a single sandwich layer, whose `XY` has this shape."""
+        """Returns the first direct parameters of a single sandwich layer, whose `XY` has this
+        shape.
+        """
         kernel, bias = self._samplers()
         b = bias(shape[-1:]) if bias else None
         return sandwich.start(kernel(shape), b, activated=self.activation is not None)

@@ -1,4 +1,4 @@
-"""`SandwichConv1D` and `SandwichConv2D`."""
+"""Defines `SandwichConv1D` and `SandwichConv2D`."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""`SandwichDense` and `LBDNLayer`."""
+"""Defines `SandwichDense` and `LBDNLayer`."""
 
 import math
 from collections.abc import Callable, Sequence

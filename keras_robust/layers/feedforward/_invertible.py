@@ -1,4 +1,4 @@
-"""`OrthogonalDense`, `MonotoneLayer`, `BiLipschitzLayer` and `PLLayer`."""
+"""Defines `OrthogonalDense`, `MonotoneLayer`, `BiLipschitzLayer` and `PLLayer`."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple

@@ -149,7 +149,7 @@ class RobustCell(RobustLayer):
     def _run(
         self, inputs: Tensor, states: Tensor | Sequence[Tensor], keep: tuple = ()
     ) -> tuple[Tensor, Tensor]:
-        """The outputs and the last state, for inputs of shape (time, batch, features)."""
+        """Returns the outputs and the last state, for inputs of shape (time, batch, features)."""
         state, *others = keras.tree.flatten(states)
         if others or len(state.shape) != 2 or state.shape[-1] not in (None, self.state_units):
             shapes = [tuple(x.shape) for x in (state, *others)]
@@ -338,7 +338,7 @@ class TrainableCell(RobustCell):
 
     @classmethod
     def _from_system(cls, given: tuple, neurons: Any, args: tuple, keep_coordinates: bool) -> tuple:
-        """The constructor's arguments, and the number of inputs."""
+        """Returns the constructor's arguments, and the number of inputs."""
         if hasattr(given[0], "dt"):  # After a whole system, the other arguments move up.
             system = LinearSystem.of(given[0], keep_coordinates, cls._is_continuous)
             neurons, *rest = [x for x in (*given[1:], neurons, *args) if x is not None] or [None]

@@ -1,4 +1,4 @@
-"""`ContinuousRENCell` and `ContinuousREN`."""
+"""Defines `ContinuousRENCell` and `ContinuousREN`."""
 
 import math
 from collections.abc import Callable

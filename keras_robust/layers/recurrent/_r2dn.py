@@ -1,4 +1,4 @@
-"""`R2DNCell` and `R2DN`."""
+"""Defines `R2DNCell` and `R2DN`."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

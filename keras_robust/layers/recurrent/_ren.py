@@ -1,4 +1,4 @@
-"""`RENCell` and `REN`."""
+"""Defines `RENCell` and `REN`."""
 
 from collections.abc import Callable
 from typing import Any

@@ -124,7 +124,10 @@ class RobustRNN(keras.layers.RNN):
         return self.cell.explicit()
 
     def freeze_explicit(self) -> contextlib.AbstractContextManager[None]:
-        """A `with` block in which the cell converts once. See `keras_robust.freeze_explicit`."""
+        """Opens a `with` block in which the cell converts once.
+
+        See `keras_robust.freeze_explicit`.
+        """
         return self.cell.freeze_explicit()
 
     def get_direct(self) -> dict[str, np.ndarray]:

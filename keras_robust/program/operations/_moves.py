@@ -70,7 +70,7 @@ class Pad(Operation):
         return len(self.widths)
 
     def layout(self, shape: tuple[int, ...]) -> tuple[tuple[int, ...], tuple]:
-        """The result's shape, and the index at which the source lies in it."""
+        """Returns the result's shape, and the index at which the source lies in it."""
         first = len(shape) - self.rank
         sizes, index = list(shape[:first]), []
         axes = zip(shape[first:], self.widths, self.spacing or (1,) * self.rank, strict=True)

@@ -99,7 +99,7 @@ class Sliding(Operation):
         return Pad((*widths, (0, 0)))
 
     def windows(self, padded: np.ndarray) -> np.ndarray:
-        """A view of shape (..., *positions, *taps, channels)."""
+        """Returns a view of shape (..., *positions, *taps, channels)."""
         view = np.lib.stride_tricks.sliding_window_view
         found = view(padded, self.reaches, tuple(range(-self.rank, -1)))
         index: Any = (..., *(slice(None, None, n) for n in (*self.strides, *self.dilations, 1)))
@@ -136,7 +136,7 @@ class MaxPool(Sliding):
 @operation
 class AveragePool(Sliding):
     def counts(self, shape: tuple[int, ...]) -> np.ndarray:
-        """How many elements each window holds. Padding does not count."""
+        """Returns how many elements each window holds. Padding does not count."""
         return np.sum(self.by_tap(np.ones((*shape[-self.rank : -1], 1)), 0), axis=0)
 
     def __call__(self, *arrays: np.ndarray) -> np.ndarray:

@@ -75,7 +75,7 @@ def _activation_gain(activation: Callable, shape: Shape | None, norm: float = 2)
 
 @functools.cache
 def _is_sparsemax_right() -> bool:
-    """Whether `sparsemax` is the projection that its name promises, as from Keras 3.16."""
+    """Says whether `sparsemax` is the projection that its name promises, as from Keras 3.16."""
     x = np.random.default_rng(0).normal(size=(16, 4))
     with impl.eagerly():
         found = to_float64(keras.activations.sparsemax(impl.constant(x, "float32")))

@@ -29,7 +29,7 @@ from keras_robust.program.rules._shape_rules import image, on_channels_last, spa
 
 
 def _both_roundings(layer: Layer, kernel: keras.Variable, stored: str | None) -> list[np.ndarray]:
-    """The kernel as its variable holds it, and then, if that differs, as the layer uses it."""
+    """Returns the kernel as its variable holds it, and as the layer uses it if that differs."""
     require_finite(*to_float64(layer.weights))
     variable = keras.ops.convert_to_tensor(kernel, layer.variable_dtype)
     kernels = [to_float64(variable)]
@@ -40,7 +40,7 @@ def _both_roundings(layer: Layer, kernel: keras.Variable, stored: str | None) ->
 
 
 def _dequantized(layer: Layer, basis: np.ndarray, stored: str | None) -> np.ndarray:
-    """What a quantized layer does to each of these inputs, which shows the weights that it uses."""
+    """Runs a quantized layer on these inputs, which shows the weights that it uses."""
     mode = layer.quantization_mode
     keeps_inputs = mode in ("int8", "int4") and getattr(layer, "inputs_quantizer", True) is None
     if not keeps_inputs and mode not in ("gptq", "awq", "ternary"):
@@ -106,7 +106,10 @@ def _einsum_sizes(layer: Layer, shape: Shape | None) -> dict[str, Any]:
 
 
 def _einsum_matrices(layer: Layer, shape: Shape | None, stored: str | None) -> list[np.ndarray]:
-    """The kernel as a stack of matrices: one for each value of the indices that all three share."""
+    """Returns the kernel as a stack of matrices.
+
+    There is one for each value of the indices that the input, the kernel and the output share.
+    """
     (given, kernel, result), sizes = _einsum_labels(layer, shape), _einsum_sizes(layer, shape)
     shared, summed, new = einsum_groups(given, kernel, result)
     stack = [math.prod(sizes[k] for k in labels) for labels in (shared, summed, new)]
@@ -202,7 +205,8 @@ def _convolution(
     """Returns a convolution's rule. `kernels` gives arrays of (*taps, groups, inputs, outputs)."""
 
     def measured(layer: Layer) -> tuple[int, list[int]]:
-        """The output's channels, and by how much a transpose's size exceeds size times stride.
+        """Returns the output's channels, and by how much a transpose's size exceeds size times
+        stride.
 
         Both come from Keras's shape for a long input of known size.
         """

@@ -200,7 +200,7 @@ def has_sizes(shape: Shape | None, axes: Sequence[int]) -> bool:
 def measured(
     run: Callable, source: Signal, axes: Sequence[int], form: Form, dtype: str, walk: Walk
 ) -> Signal:
-    """The output of an operation that works along these axes of a sample, in `dtype`."""
+    """Returns the output of an operation that works along these axes of a sample, in `dtype`."""
     shape: Any = source.shape
     if not has_sizes(shape, axes):
         raise NoBound(UNKNOWN_SIZE)

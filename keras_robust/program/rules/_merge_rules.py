@@ -35,7 +35,7 @@ def _in_rank(builder: Builder, sources: Sequence[Signal], values: Sequence[int],
 
 
 def _broadcasting(operation: Operation, sources: Sequence[Signal], rank: int) -> Callable[..., int]:
-    """The `lower` of an elementwise merge."""
+    """Returns the `lower` of an elementwise merge."""
     return lambda builder, *values: builder.apply(
         operation, *_in_rank(builder, sources, values, rank)
     )
@@ -73,7 +73,7 @@ def multiplied(
 def extreme(
     sources: Sequence[Signal], shapes: Sequence[Shape], is_larger: bool, **step: Any
 ) -> Signal:
-    """The largest at each element, or the least. It moves no more than one of them does."""
+    """Returns the largest at each element, or the least. It moves no more than one of them does."""
     result = broadcast(*shapes)
 
     def gains(norm: float) -> list[float]:
@@ -89,7 +89,7 @@ def extreme(
 
 
 def joined(sources: Sequence[Signal], shapes: Sequence[Shape], axis: int, **step: Any) -> Signal:
-    """The sources, end to end along one axis of a sample."""
+    """Returns the sources, end to end along one axis of a sample."""
     for k, sizes in enumerate(zip(*shapes, strict=True)):
         if k != axis and len(known := {size for size in sizes if isinstance(size, int)}) > 1:
             raise NoBound(f"it cannot run, since it would join the sizes {sorted(known)}")

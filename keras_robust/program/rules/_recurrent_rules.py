@@ -40,7 +40,7 @@ _BACKWARDS = Slice((slice(None, None, -1), slice(None)))
 
 
 def scan(write: Callable[[Builder, int], int], features: Size, path: str, purpose: Purpose) -> Scan:
-    """The operation that repeats the step which `write` adds to a builder."""
+    """Returns the operation that repeats the step which `write` adds to a builder."""
     if not isinstance(features, int):
         raise NoBound("the number of its input's features is unknown")
     step = Builder(purpose)

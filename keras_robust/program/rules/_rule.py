@@ -47,7 +47,10 @@ def coarsest(*dtypes: str) -> str:
 
 
 def rounding_to(dtype: str, purpose: Purpose) -> list[Operation]:
-    """The operations of a cast. Only a proof about rounding can lower one to half precision."""
+    """Returns the operations of a cast.
+
+    Only a proof about rounding can lower one to half precision.
+    """
     if dtype in HALVES and purpose.is_lowering and not purpose.rounds:
         raise NoBound(f"it computes in {dtype}; load its weights into a float32 model")
     return [Rounded(dtype)] if dtype in HALVES else []
@@ -76,7 +79,7 @@ def axes_within_sample(axis: int | Sequence[int] | None, shape: Shape | None) ->
 
 
 def broadcast(*shapes: Shape) -> Shape:
-    """The shape of an elementwise result, from shapes of one rank."""
+    """Returns the shape of an elementwise result, from shapes of one rank."""
     for sizes in zip(*shapes, strict=True):
         if len(known := {size for size in sizes if isinstance(size, int)} - {1}) > 1:
             raise NoBound(f"it cannot run, since the sizes {sorted(known)} do not broadcast")
@@ -93,12 +96,18 @@ def _require_built_sizes(layer: Subject, shape: Shape) -> None:
 
 
 def copies(shape: Shape, result: Shape) -> float:
-    """The most times that broadcasting to `result` repeats each element. It may be infinite."""
+    """Returns the most times that broadcasting to `result` repeats each element.
+
+    It may be infinite.
+    """
     return math.prod(_sizes.most_copies(*pair) for pair in zip(shape, result, strict=True))
 
 
 def only_signal(inputs: Signals, rank: int | None = None) -> Signal:
-    """The layer's one input. If its shape is unknown, it gets free sizes, for a given rank."""
+    """Returns the layer's one input.
+
+    If its shape is unknown, it gets free sizes, for a given rank.
+    """
     if not isinstance(inputs, Signal):
         raise NoBound("its rule covers one tensor, and it is given a list or dict")
     if rank is None or (inputs.shape is not None and len(inputs.shape) == rank):
@@ -147,7 +156,7 @@ class Rule:
     def apply(
         self, layer: Subject, inputs: Signals, walk: Walk, run: Callable, dtype: str
     ) -> Signals:
-        """The output of a layer that computes `run`, in `dtype`."""
+        """Returns the output of a layer that computes `run`, in `dtype`."""
         if self.takes_structures and not isinstance(inputs, Signal):
             return keras.tree.map_structure(
                 lambda one: self.apply(layer, one, walk, run, dtype), inputs

@@ -77,7 +77,7 @@ def _global_pooling(kind: type) -> Callable[[Layer, Shape], list[Operation]]:
 
 
 def _resized(resize: Callable[[Layer, int, Size], Size]) -> Callable[[Layer, Shape], Shape]:
-    """A rule's shape, from a function of the layer, a spatial axis and its size."""
+    """Returns a rule's shape, from a function of the layer, a spatial axis and its size."""
 
     def shape_of(layer: Layer, shape: Shape) -> Shape:
         size = [resize(layer, axis, n) for axis, n in enumerate(spatial(layer, shape))]
@@ -104,7 +104,7 @@ def _permuted(layer: Layer, shape: Shape) -> Shape:
 
 @functools.cache
 def _pads_with_edges() -> bool:
-    """Whether an average counts copies of the edge as padding, as on torch before Keras 3.16."""
+    """Says whether an average pads with copies of the edge, as on torch before Keras 3.16."""
     with impl.eagerly():
         pool = layers.AveragePooling1D(4, 4, "same", "channels_last", dtype="float32")
         return bool(to_float64(pool(np.array([[[0], [0], [1]]], "float32"))).item() > 0.4)

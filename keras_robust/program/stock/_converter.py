@@ -41,19 +41,19 @@ def _is_weightless(layer: Layer) -> bool:
 
 
 def _is_opened(layer: Layer) -> bool:
-    """Whether its trace is tried before a copy. A copy of a `Lambda` would lose its globals."""
+    """Says whether a trace is tried before a copy. A copy of a `Lambda` would lose its globals."""
     has_others = any(isinstance(inner, layers.Lambda | Weightless) for inner in all_layers(layer))
     return _holds_robust_layers(layer) or (has_others and declared_bound(layer) is None)
 
 
 def _takes_first_only(arguments: tuple) -> bool:
-    """Whether a call's tensors are all of its first argument."""
+    """Says whether a call's tensors are all of its first argument."""
     first = keras.tree.flatten(arguments[0][0])
     return len(signals_in(first)) == len(first) == len(signals_in(arguments))
 
 
 def _is_link(call: _graph.Call) -> bool:
-    """Whether it is a plain layer, from one tensor to one."""
+    """Says whether this is a plain layer, from one tensor to one."""
     if not isinstance(call.operation, layers.Layer) or isinstance(call.operation, keras.Model):
         return False
     others = keras.tree.flatten((call.args[1:], call.kwargs))
@@ -79,7 +79,7 @@ class Converter:
         self._calls = collections.Counter[str]()
 
     def as_one(self, model: Layer) -> Layer:
-        """One layer or model that equals the given one."""
+        """Returns one layer or model that equals the given one."""
         series = self.convert(model)
         if len(series) == 1:
             return series[0]
@@ -161,7 +161,9 @@ class Converter:
         return result
 
     def _convert_own_call(self, layer: Layer, arguments: tuple) -> tuple[Layer, bool]:
-        """A model of the layer's traced call, or a copy where that will do, and which it is."""
+        """Returns a model of the layer's traced call, or a copy where that will do, and which it
+        is.
+        """
         if not _is_opened(layer) and (result := self._copy_once(layer)) is not None:
             return result, False
         args, kwargs = arguments
@@ -229,7 +231,7 @@ class Converter:
         return [model], call._replace(args=(first,), kwargs={})
 
     def _rebuilt(self, graph: _graph.Graph, inputs: list) -> Any:
-        """The graph's output, from new inputs and converted layers."""
+        """Returns the graph's output, from new inputs and converted layers."""
         calls = _graph.calls(graph)
         uses = collections.Counter(id(x) for call in calls for x in call.tensors)
         uses.update(map(id, keras.tree.flatten(graph.output)))

@@ -30,7 +30,10 @@ def has_mixes(model: Layer) -> bool:
 
 
 def merge_mixes(series: list, is_ours: Callable[[Layer], bool]) -> list:
-    """An equal series of layers. `is_ours` says whether `to_explicit` made a layer from ours."""
+    """Returns an equal series of layers.
+
+    `is_ours` says whether `to_explicit` made a layer from ours.
+    """
     series, k = list(series), 0
     while k < len(series):
         mix = series[k]
@@ -44,7 +47,9 @@ def merge_mixes(series: list, is_ours: Callable[[Layer], bool]) -> list:
 
 
 def _next_kernel(series: list, first: int, order: str) -> int | None:
-    """The place of a kernel that reads the channels, if all before it treat each channel alike."""
+    """Returns the place of a kernel that reads the channels, if all before it treat each channel
+    alike.
+    """
     is_flat = False
     for k, layer in enumerate(series[first:], first):
         kind, same_order = _graph.library_class(layer), getattr(layer, "data_format", None) == order

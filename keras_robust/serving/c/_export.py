@@ -119,7 +119,7 @@ def _add_tracker(files: Files, fit: _fits.FitLike, dtype: str) -> list[str]:
 
 
 def _is_chain_on_features(program: Program) -> bool:
-    """Whether it does the same to each step of a sequence, by dense layers and activations."""
+    """Says whether the program treats each step alike, by dense layers and activations."""
     return (
         [len(one.shape) for one in program.inputs] == [2]
         and program.outputs == (len(program.nodes) - 1,)

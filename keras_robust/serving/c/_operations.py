@@ -175,7 +175,7 @@ def _additions(columns: int) -> int:
 
 
 def _by_rows(operation: products.Convolution) -> bool:
-    """Whether a row of taps is one vector."""
+    """Says whether a row of taps is one vector."""
     return operation.kernel.shape[-3] == operation.dilations[-1] == 1
 
 

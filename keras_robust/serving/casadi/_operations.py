@@ -7,7 +7,7 @@ elements go where, on arrays of their places.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
@@ -61,7 +61,7 @@ class _Value(NamedTuple):
         return self.column[places.ravel().tolist(), 0] if places.size else casadi.SX(0, 1)
 
     def rows(self) -> casadi.SX:
-        """A matrix with a column for each vector along the last axis."""
+        """Returns a matrix with a column for each vector along the last axis."""
         return casadi.reshape(self.column, self.shape[-1], math.prod(self.shape[:-1]))
 
 
@@ -70,14 +70,14 @@ def _joined(columns: Sequence[casadi.SX]) -> casadi.SX:
 
 
 def _pool(filling: float, values: Sequence[_Value]) -> tuple[_Value, list[np.ndarray]]:
-    """One column with the filling at place 0, and each value's places in it."""
+    """Returns one column with the filling at place 0, and each value's places in it."""
     column = _joined([casadi.SX(filling), *(value.column for value in values)])
     starts = np.cumsum([1, *(value.places.size for value in values)])
     places = [value.places + start for value, start in zip(values, starts, strict=False)]
     return _Value(column, (column.numel(),)), places
 
 
-def _largest(columns: Sequence[casadi.SX | float]) -> casadi.SX:
+def _largest(columns: Sequence[Any]) -> casadi.SX:
     """Returns the largest of the columns. Unlike `fmax`, it passes NaN on."""
     return functools.reduce(
         lambda a, b: casadi.if_else(casadi.logic_or(b <= a, casadi.ne(a, a)), a, b), columns
@@ -227,7 +227,7 @@ def _scan(operation: Scan, *values: _Value) -> _Value:
 
 
 def on_columns(program: Program, x: casadi.SX, u: casadi.SX) -> tuple[casadi.SX, casadi.SX]:
-    """The next state and the outputs, from the state and the inputs."""
+    """Returns the next state and the outputs, from the state and the inputs."""
 
     def apply(node: Node, *sources: _Value) -> _Value:
         assert node.operation is not None

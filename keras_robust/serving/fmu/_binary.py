@@ -99,7 +99,7 @@ def _universal(libraries: list[bytes]) -> bytes:
 
 
 def binaries(builds: list[Build], identifier: str, sources: Mapping[str, str]) -> dict[str, bytes]:
-    """Each library, by its path in the FMU."""
+    """Returns each library, by its path in the FMU."""
     found = {}
     for platform, compilers in builds:
         library = f"{identifier}.{_ENDINGS[platform[:-2]]}"

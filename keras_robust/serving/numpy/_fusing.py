@@ -89,7 +89,7 @@ class _Folder:
 
 
 def fused(step: Program, dtype: str) -> Any:
-    """The step as the kernel's `Packed`, or `None` if it can't be one or Numba is missing."""
+    """Folds the step into the kernel's `Packed`. Returns `None` if it cannot, or without Numba."""
     if not kernel.is_on() or any(None in one.shape for one in step.inputs):
         return None
     shapes = step.given_shapes

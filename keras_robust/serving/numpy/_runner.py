@@ -58,7 +58,7 @@ def to_numpy(model: keras.layers.Layer, dtype: str | None = None) -> "Runner":
 
 
 def _skeleton(structure: Any) -> Any:
-    """The same arrangement in plain containers, which pickle, with 0 for each leaf."""
+    """Returns the same arrangement in plain containers, which pickle, with 0 for each leaf."""
     if isinstance(structure, Mapping):
         kind = collections.OrderedDict if isinstance(structure, collections.OrderedDict) else dict
         return kind((key, _skeleton(item)) for key, item in structure.items())

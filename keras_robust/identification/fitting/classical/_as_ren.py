@@ -15,7 +15,10 @@ _NEGLIGIBLE = 1e-5  # A state is dropped below this share of the largest Hankel 
 
 
 def taps_for(lags: Lags) -> tuple[Tap, ...]:
-    """The whole samples of each path's dead time. A state holds the fraction that is left."""
+    """Returns the whole samples of each path's dead time.
+
+    A state holds the fraction that is left.
+    """
     delays = np.maximum(lags.shapes[..., DEAD_TIME], 0).astype(int)
     return tuple(
         Tap(k, delay) for k, own in enumerate(delays.T) for delay in sorted({*own.tolist()})
@@ -81,7 +84,7 @@ def as_ren(lags: Lags, shift: np.ndarray) -> ProvenREN:
 
 
 def along(model: ProvenREN, data: Data, errors: list[np.ndarray]) -> Iterate:
-    """The model's runs that make these errors. A run is affine in its first state."""
+    """Returns the model's runs that make these errors. A run is affine in its first state."""
     simulator, starts, signals = simulator_of(model), [], []
     for record, e in zip(data.records, errors, strict=True):
         start = resting_state(model, record.u[0])

@@ -41,7 +41,7 @@ def step_response(shape: Sequence[float], times: np.ndarray) -> np.ndarray:
 
 
 def sampled(shape: Sequence[float]) -> tuple[int, np.ndarray, np.ndarray]:
-    """The first lag that answers, and the filter from there on, for an input that is held."""
+    """Returns the first lag that answers, and the filter from there on, for a held input."""
     first, (p, q) = int(np.floor(shape[DEAD_TIME])) + 1, np.exp(_poles(shape))
     denominator = np.array([1, -(p + q).real, (p * q).real])
     impulse = np.diff(step_response(shape, first + np.arange(-1.0, 3)))
@@ -59,7 +59,7 @@ def _filtered(shape: Sequence[float], signals: np.ndarray) -> np.ndarray:
 
 
 def _modes(shape: Sequence[float], length: int) -> np.ndarray:
-    """Two columns that span all that a first state can add."""
+    """Returns two columns that span all that a first state can add."""
     modes = scipy.signal.lfilter([1], sampled(shape)[2], np.eye(length, 2), axis=0)
     return modes / (np.linalg.norm(modes, axis=0) + 1e-300)
 
@@ -122,7 +122,7 @@ class _Output:
         return plain, np.vstack(weighted)
 
     def solve(self, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        """The best gains, the weighted errors, and the errors of each record."""
+        """Returns the best gains, the weighted errors, and the errors of each record."""
         plain, weighted = self.columns(shapes)
         gains = np.linalg.lstsq(weighted[:, :-1], weighted[:, -1], 1e-7)[0]
         mix = np.append(gains, -1)
@@ -168,7 +168,7 @@ class Lags:
     """A model and the data that it is fitted to, whose inputs have not been delayed."""
 
     data: Data
-    shapes: np.ndarray  # (outputs, inputs, 4)
+    shapes: np.ndarray  # Its shape is (outputs, inputs, 4).
     least: np.ndarray  # These two bound the shapes. Where they meet, a number is fixed.
     most: np.ndarray
     curves: list[Curve]
@@ -265,7 +265,10 @@ class Lags:
         return dataclasses.replace(fit, gains=gains, errors=by_record)
 
     def information(self, output: int) -> np.ndarray:
-        """JᵀJ over the errors' long-run variance. The gains come first, and the shapes last."""
+        """Returns JᵀJ over the errors' long-run variance.
+
+        The gains come first, and the shapes last.
+        """
         shapes = self.shapes[output]
         problem = self._output(output, shapes, None)
         columns, mix = problem.columns(shapes)[1], np.append(self.gains[output], -1)

@@ -151,7 +151,10 @@ class Search:
         return [*self._start([(0, self._pilot_recipe(states))] * _PILOT_STARTS, 0, 0.2)]
 
     def pilot(self, states: int | None) -> Refinement:
-        """A quick fit to the samples of the race. It has two starts, since one may be unlucky."""
+        """Makes a quick fit to the samples of the race.
+
+        It has two starts, since one may be unlucky.
+        """
         if self._pilot is None:
             self._budget = self._resources.budget.rest()
             starts, steps = self._pilot_starts(states), min(_PILOT_STEPS, self.final_steps[1])
@@ -161,7 +164,7 @@ class Search:
         return self._pilot
 
     def by_fold(self, states: int | None) -> list[Refinement]:
-        """A quick fit for each of some folds. A longer record needs fewer."""
+        """Makes a quick fit for each of some folds. A longer record needs fewer."""
         self._budget, recipe = self._resources.budget.rest(), self._pilot_recipe(states)
         folds = range(int(np.clip(RACE_SAMPLES // self._samples, 1, FOLDS)))
         return [*self._start([(fold, recipe) for fold in folds], _PILOT_STEPS, 0.1)]

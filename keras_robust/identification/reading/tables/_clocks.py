@@ -43,7 +43,9 @@ def _of_timestamps(table: Table, free: list[int]) -> list[Clock]:
 
 
 def stem_of(name: str, words: str) -> str:
-    """What is left of a name without such words: "valve" of both "Valve Time" and "time_valve"."""
+    """Returns what is left of a name without such words: "valve" of both "Valve Time" and
+    "time_valve".
+    """
     bare = re.sub(r"[\W_]+", " ", unitless(name)).strip()
     return re.sub(rf"^({words}) | ?({words})$", "", bare)
 
@@ -96,7 +98,7 @@ def find_clocks(table: Table, request: Request, taken: Collection[int]) -> list[
 
 
 def clocks_by_signal(table: Table, clocks: list[Clock], signals: list[int]) -> dict[int, Clock]:
-    """Each signal's clock: the one that bears its name, or else the nearest on its left."""
+    """Returns each signal's clock: the one that bears its name, or else the nearest on its left."""
     found = {_named_signal(table, clock, signals): clock for clock in clocks}
     # Clocks side by side, such as local time and UTC, tell the same time.
     leading = clocks[:1] + [

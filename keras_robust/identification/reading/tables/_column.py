@@ -17,7 +17,7 @@ def as_array(values: pa.Array) -> np.ndarray:
 
 
 def matches(texts: pa.Array, pattern: str) -> np.ndarray:
-    """Whether each text is wholly of this form, in any case. The pattern has RE2's syntax."""
+    """Says whether each text is wholly of this form, in any case. The pattern has RE2's syntax."""
     return as_array(pc.match_substring_regex(texts, f"^(?:{pattern})$", ignore_case=True))
 
 
@@ -76,7 +76,10 @@ class Column(NamedTuple):
         return as_array(pc.equal(self.texts, text))[self.codes]
 
     def distinct(self) -> tuple[np.ndarray, list[str]]:
-        """Each row's code, and the texts, each once. It is for columns with few of those."""
+        """Returns each row's code, and the texts, each once.
+
+        It is for columns with few of those.
+        """
         coded = self.texts.dictionary_encode()
         codes = _compact(as_array(coded.indices), len(coded.dictionary))
         return codes[self.codes], coded.dictionary.to_pylist()

@@ -105,7 +105,9 @@ def _form(row: list[str]) -> tuple[bool, ...]:
 
 
 def _first_values(head: Rows) -> int:
-    """The first row that has the usual form of values, or that starts a run of rows of values."""
+    """Returns the first row that has the usual form of values, or that starts a run of rows of
+    values.
+    """
     places = [k for k, row in enumerate(head) if any(row) and not is_comment(row)]
     if not (found := [k for k in places if _holds_values(head[k])]):
         return len(head)
@@ -142,7 +144,7 @@ def _place_of_names(head: Rows, wanted: list[str], first: int) -> int | None:
 
 
 def _under_tags(above: list[str], row: list[str]) -> list[str] | None:
-    """The names, if a row of "Time, Value, Time, Value" has each pair's tag above it."""
+    """Returns the names, if a row of "Time, Value, Time, Value" has each pair's tag above it."""
     places = [k for k, cell in enumerate(row) if unitless(cell) in VALUE_NAMES]
     tags = [*dict.fromkeys(cell for cell in above if cell)]
     if len(places) < 2 or len(tags) != len(places) or len({row[k] for k in places}) > 1:

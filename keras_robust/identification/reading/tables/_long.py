@@ -37,7 +37,7 @@ def _tag_rank(name: str) -> int | None:
 
 
 def _clashes(ticks: np.ndarray, tags: np.ndarray) -> float:
-    """The share of rows whose time is no later than an earlier one of the same tag."""
+    """Returns the share of rows whose time is no later than an earlier one of the same tag."""
     if 2 * np.sum(ticks[1:] < ticks[:-1]) > len(ticks):
         ticks, tags = ticks[::-1], tags[::-1]
     latest = pd.Series(ticks).groupby(tags).cummax().groupby(tags).shift()
@@ -114,7 +114,7 @@ def find_long(
 
 
 def _parts_clocks(ticks: np.ndarray, coarse: np.ndarray, fine: np.ndarray) -> bool:
-    """Whether finer tags explain why the times clash. A remark on each row would do so too."""
+    """Says whether finer tags explain why the times clash. A remark on each row would do so too."""
     if fine.max() > len(fine) / 4:
         return False
     before = _clashes(ticks, coarse)

@@ -36,7 +36,7 @@ class Numbers(NamedTuple):
 
 
 def holds_numbers(column: Column) -> bool:
-    """Whether a column is a signal, as against labels or remarks."""
+    """Says whether a column is a signal, as against labels or remarks."""
     if any(text.casefold() in _STATES for text in column.first_texts):
         return True
     return 2 * sum(
@@ -45,7 +45,7 @@ def holds_numbers(column: Column) -> bool:
 
 
 def _shown_mark(cell: str) -> str | None:
-    """The decimal mark that a number proves. It is "" if its mark could be either kind."""
+    """Returns the decimal mark that a number proves. It is "" if its mark could be either kind."""
     cell = found["number"] if (found := QUANTITY.fullmatch(cell)) else cell
     marks = re.findall("[.,]", cell)
     if not marks or not NUMBER.fullmatch(cell):

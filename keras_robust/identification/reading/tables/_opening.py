@@ -52,7 +52,7 @@ class Table(NamedTuple):
         return self.columns[place].name or str(place + 1)
 
     def find(self, name: str) -> int | None:
-        """The place of a column, from its name or from its number."""
+        """Returns the place of a column, from its name or from its number."""
         if name.isdecimal() and name not in self.header:
             return int(name) - 1 if 1 <= int(name) <= len(self.columns) else None
         if len(found := matching(name, self.header)) > 1:

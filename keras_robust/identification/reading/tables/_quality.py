@@ -83,7 +83,7 @@ def marks_of(column: Column) -> np.ndarray:
 
 
 def went_on(values: np.ndarray, is_marked: np.ndarray) -> bool:
-    """Whether a signal was plainly still measured in these rows.
+    """Says whether a signal was plainly still measured in these rows.
 
     A bad value is most often zero, out of range, or frozen at the last good one.
     """
@@ -97,7 +97,7 @@ def went_on(values: np.ndarray, is_marked: np.ndarray) -> bool:
 
 
 def owner_of(table: Table, place: int, signals: list[int]) -> tuple[int | None, bool]:
-    """The signal that a quality column is for, and whether it names it.
+    """Returns the signal that a quality column is for, and whether it names it.
 
     Otherwise it is the nearest signal on its left.
     """

@@ -72,7 +72,10 @@ def _cells(line: str, separator: str) -> list[str]:
 
 
 def _continuation(lines: list[str], separator: str) -> list[str]:
-    """The lines that close a quoted cell. A stray quote must not swallow rows, so it gets none."""
+    """Returns the lines that close a quoted cell.
+
+    A stray quote must not swallow rows, so it gets none.
+    """
     for count, line in enumerate(lines, 1):
         if numbers_in(_cells(line.partition('"')[0], separator)) > 1:
             break

@@ -45,7 +45,7 @@ def seconds_in(unit: str) -> float | None:
 
 
 def _unit(name: str) -> float | None:
-    """The seconds in the unit that ends a name."""
+    """Returns the seconds in the unit that ends a name."""
     words = re.sub("(?<=[a-z])(?=[A-Z][a-z])", " ", name.replace("()", "").rstrip(")] "))
     return seconds_in(re.split(r"[\s_/(\[]", words)[-1]) if len(name) > 1 else None
 
@@ -130,14 +130,14 @@ class Coded(NamedTuple):
 
 
 def _field(parts: pa.StructArray, name: str, otherwise: float = np.nan) -> np.ndarray:
-    """A number that a pattern extracted. It is NaN where the pattern did not match."""
+    """Returns a number that a pattern extracted. It is NaN where the pattern did not match."""
     texts = pc.replace_substring(pc.struct_field(parts, name), ",", ".")
     is_empty = pc.equal(texts, "")
     return as_array(pc.if_else(is_empty, str(otherwise), texts).cast(pa.float64()))
 
 
 def _parts(texts: pa.Array) -> tuple[Coded, np.ndarray, Coded]:
-    """What comes before each text's first colon, the minutes after it, and the rest.
+    """Returns what comes before each text's first colon, the minutes after it, and the rest.
 
     Millions of timestamps have few distinct parts, and only those need a pattern.
     """

@@ -18,7 +18,7 @@ def note_on(line: int) -> str:
 
 
 def _is_labelled(table: Table, row: int) -> bool:
-    """Whether a cell calls the row a total. A column that often says "Average" does not."""
+    """Says whether a cell calls the row a total. A column that often says "Average" does not."""
     for column in table.columns:
         if _SUMMARY.fullmatch(text := column.cell(row)):
             first = int(column.equals(text).argmax())
@@ -39,7 +39,7 @@ def without_labelled(table: Table, notes: list[str]) -> Table:
 
 
 def ends_in_a_sum(values: np.ndarray) -> bool:
-    """Whether the last row is the sum of the others, to within its rounding."""
+    """Says whether the last row is the sum of the others, to within its rounding."""
     given = ~np.isnan(values[-1])
     last, rest = values[-1, given], np.nan_to_num(values[:-1, given])
     if len(rest) < 10 or not given.any():

@@ -41,7 +41,7 @@ def _merge(step: OperationCall, merge: Callable, *options: Any) -> Signal:
 
 
 def _other(step: OperationCall) -> np.ndarray:
-    """The constant of an operation on two operands."""
+    """Returns the constant of an operation on two operands."""
     left, right = step.operands
     return constant(right if isinstance(left, Signal) else left)
 

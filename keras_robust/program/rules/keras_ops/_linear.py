@@ -50,7 +50,7 @@ def _wide_axes(sizes: Sequence[int]) -> list[int]:
 
 
 def _sides(step: OperationCall) -> tuple[bool, np.ndarray]:
-    """Whether the tensor is the left operand of a product, and the other one."""
+    """Says whether the tensor is the left operand of a product, and the other one."""
     left, right = step.operands
     return isinstance(left, Signal), constant(right if isinstance(left, Signal) else left)
 

@@ -21,7 +21,7 @@ ONE_TENSOR = "it is a bare operation that is covered only for one tensor and con
 
 
 def constant(value: Any) -> np.ndarray:
-    """An operand or a setting, in float64."""
+    """Returns an operand or a setting, in float64."""
     if any(isinstance(x, Signal | keras.KerasTensor) for x in keras.tree.flatten(value)):
         raise NoBound(ONE_TENSOR)
     is_tensor = keras.ops.is_tensor(value) or isinstance(value, keras.Variable)
@@ -110,7 +110,7 @@ class OperationCall:
         gain: Callable[[float], float] = lambda norm: 1.0,
         part: int | None = None,
     ) -> Signal:
-        """The output of an operation on `source`, or one `part` of a list of them."""
+        """Returns the output of an operation on `source`, or one `part` of a list of them."""
         return Signal(
             tuple(shape),
             self.compute_dtype,

@@ -20,7 +20,7 @@ RULES = _elementwise.RULES | _views.RULES | _reductions.RULES | _linear.RULES | 
 
 
 def operate(trace: Callable, call: _graph.Call, walk: Walk) -> Signals:
-    """The result of a call whose operands are signals and constants."""
+    """Returns the result of a call whose operands are signals and constants."""
     kind, step = type(call.operation), OperationCall(trace, call, walk)
     is_stock = kind.__module__.startswith("keras.")
     if not is_stock or kind.__name__ not in RULES or not step.signals:

@@ -49,7 +49,7 @@ def _length(size: Size, part: slice) -> Size:
 
 
 def _inserting(places: Sequence[int], rank: int) -> list[Operation]:
-    """New axes of size 1, at these places of a result of this rank."""
+    """Returns new axes of size 1, at these places of a result of this rank."""
     return [Reshape(0, (1,), rank - 1 - place) for place in sorted(places, reverse=True)]
 
 
