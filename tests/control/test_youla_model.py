@@ -35,25 +35,36 @@ def closed(loop, plant, d, r, error=None):
     return np.array(rows)
 
 
+def random_loop(plant, gamma):
+    parameter = randomize(built(kr.RENCell(2, 4, 2, kr.Lipschitz(gamma)), 4))
+    return kr.Youla(plant, parameter, input_limit=LIMITS, set_points=True)
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [kr.REN, kr.R2DN])
-def test_the_layer_its_cell_and_its_program_are_one_loop(kind):
+def test_the_cell_gives_the_controls_of_its_program(kind):
+    """A replay has no plant to cancel the model, so with a larger Q it would amplify rounding."""
+    plant, (d, r) = scaled_plant(kind=kind), normal(2, 25, 2)
+    loop = random_loop(plant, 0.03)
+    measured = closed(loop, plant, d, r)
+    assert measured[:, 2:].std(0).max() > 0.1
+    controls = L.RNN(loop.cell, return_sequences=True)(np.hstack([measured[:, :2], r])[None])
+    assert_close(controls[0], measured[:, 2:], 1e-4)
+
+
+@pytest.mark.parametrize("kind", [kr.REN, kr.R2DN])
+def test_the_layer_and_its_program_are_one_loop(kind):
     plant, given = scaled_plant(kind=kind), normal(1, 25, 6)
-    loop = kr.Youla(
-        plant,
-        randomize(built(kr.RENCell(2, 4, 2, kr.Lipschitz(0.3)), 4)),
-        input_limit=LIMITS,
-        set_points=True,
-    )
+    loop = random_loop(plant, 0.3)
     d, n, r = np.split(given[0], 3, -1)
     measured = closed(loop, plant, d + n, r)
     expected = measured - np.pad(n, [(0, 0), (0, 2)])
     assert_close(loop(given)[0], expected, 1e-4)
     assert_close(kr.to_numpy(loop)(given)[0], expected, 1e-4)
-    controls = L.RNN(loop.cell, return_sequences=True)(np.hstack([measured[:, :2], r])[None])
-    assert_close(controls[0], measured[:, 2:], 1e-4)
     assert (measured[:, 2:] >= LIMITS[0]).all() and (measured[:, 2:] <= LIMITS[1]).all()
 
 
+@pytest.mark.long
 def test_dead_times_in_float64(x64):
     ren = kr.REN(2, 3, 1, return_sequences=True)
     plant = sequential((None, 2), Delay([0, 1, 1], [0, 2, 9]), ren)
@@ -64,6 +75,7 @@ def test_dead_times_in_float64(x64):
         assert_close(loop(tensor(d)), kr.to_numpy(loop)(d), 1e-11)
 
 
+@pytest.mark.long
 def test_it_trains_verifies_saves_and_serves(tmp_path):
     plant = scaled_plant()
     model = sequential((None, 4), kr.Youla(plant, kr.RENCell(2, 8, 2), set_points=True))
