@@ -176,6 +176,7 @@ def test_jax_export_flag_and_buffer_callback_are_still_there():
     assert "lapack" in jax.jit(impl.inverse).lower(normal(3, 3)).as_text(), "`for_export` is gone"
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @on_jax
 @pytest.mark.parametrize(

@@ -122,6 +122,7 @@ def test_operations_with_plain_steps_of_their_own_agree_in_c_and_casadi(name, tm
     assert agreement.check_model(model, rng, tmp_path) in ("agrees", "steps")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", AUGMENTATIONS)
 def test_an_augmentation_costs_nothing_at_inference(name):
     layer = getattr(layers, name)(*AUGMENTATIONS[name])

@@ -93,6 +93,7 @@ def test_a_pickled_or_served_model_keeps_its_meaning():
     assert found == pytest.approx(proven(kr.to_explicit(model), x, y))
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @pytest.mark.parametrize("last", [lambda: layers.Dense(3), lambda: kr.SandwichDense(3)])
 def test_any_body_with_a_fixed_bound_never_reports_more_than_is_proven(last):
@@ -208,6 +209,7 @@ def test_a_robust_layers_weights_that_are_also_used_outside_it_are_refused(read,
     assert_close(model.get_weights(), before, 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("units", [3, 200])
 def test_shared_weights_that_cannot_move_the_bound_are_taken(units):
     model = Decoding(kr.OrthogonalDense(units=units), lambda layer: layer.explicit().Q)

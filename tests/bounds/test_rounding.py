@@ -84,6 +84,7 @@ EXTRAS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_library_functions_are_as_accurate_as_is_assumed(dtype):
     tail, p = np.geomspace(1e-6, 100 if dtype == "float16" else 1e15, 3000), Precision.of(dtype)

@@ -34,6 +34,7 @@ def subclass(call, base=layers.Layer, shape=(3,)):
     return layer
 
 
+@pytest.mark.long
 def test_a_subclass_is_bounded_served_and_lowered(tmp_path):
     model, x = Classifier(), normal(5, 4, 4, 1)
     expected, calls = model.predict(x, verbose=0), len(model.head._inbound_nodes)

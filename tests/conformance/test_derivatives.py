@@ -172,6 +172,7 @@ def torch_compile(layer, x):
     assert_close(torch.autograd.grad(function(x.requires_grad_()), x)[0], slope(layer, x), 1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @pytest.mark.parametrize("name", SUBJECTS)
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import pkgutil
 import textwrap
 
 import keras
+import pytest
 
 import keras_robust as kr
 from tests.conformance.subjects import OURS
@@ -56,6 +57,7 @@ def overrides(cls):
     return {name for name in own & taken if not name.startswith("__")} - INTENDED
 
 
+@pytest.mark.long
 def test_no_class_overrides_by_accident():
     classes = our_classes()
     assert kr.LBDNLayer in classes and kr.CertifiedAccuracy in classes

@@ -228,6 +228,7 @@ def tensorflow_tape_loop_under_xla(subject):
     assert_close(step(), expected, 1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @pytest.mark.parametrize("frozen", [True, False], ids=["frozen", "plain"])
 @pytest.mark.parametrize("name", ALL)

@@ -75,6 +75,7 @@ def test_stable_at_random_weights(plant, limit, scale):
     assert forgets_its_start(plant, kr.to_control(loop))
 
 
+@pytest.mark.long
 def test_stable_after_training_to_destabilise_it_and_after_saving(tmp_path):
     model, d = sequential((None, 1), youla(UNSTABLE)), normal(8, 40, 1)
     model.compile(

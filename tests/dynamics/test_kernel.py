@@ -107,6 +107,7 @@ FORMULAS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @once
 @pytest.mark.filterwarnings("ignore:overflow")
@@ -143,6 +144,7 @@ def outputs_and_gradients(layer, u, start, mask=None):
     return [*numpy(list(run())), *found]
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @pytest.mark.parametrize(
     ("family", "activation", "batch", "masked"),
@@ -171,6 +173,7 @@ def test_layers_agree_and_the_switch_picks_the_route(
         layer(arguments[1])
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @both_families
 @pytest.mark.parametrize(("activation", "batch"), [("relu", 3), ("tanh", 37)])
@@ -188,6 +191,7 @@ def test_nan_and_infinity_spoil_the_same_numbers(family, activation, batch, monk
     assert np.isfinite(compiled[2][2:]).all()
 
 
+@pytest.mark.long
 def test_keras_steps_take_it_for_served_and_stateful_layers(launches):
     model = keras.Sequential([keras.Input((None, 2), 3), kr.REN(2, 5, 2, stateful=True)])
     model.compile("sgd", "mse")

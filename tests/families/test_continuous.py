@@ -53,6 +53,7 @@ def test_the_weighted_inequality_at_every_scale(nu, ny, guarantee, supply, x64):
         assert kr.verify(layer)
 
 
+@pytest.mark.long
 def test_hostile_training_reaches_the_bound_and_stops_there():
     layer = kr.ContinuousREN(2, 4, 1, kr.Lipschitz(2), max_step=0.5, substeps=2, **WHOLE)
     model, (u, du) = sequential((None, 2), layer), (normal(8, 20, 1, seed=k) for k in range(2))
@@ -110,6 +111,7 @@ def test_a_step_out_of_range_gives_nan_even_when_compiled(kernel, monkeypatch):
     assert is_nan.tolist() == [[False] * 3, *[[False, True, True]] * 3]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kernel", ["auto", "off"])
 def test_masks_and_gradients_with_respect_to_steps(kernel, monkeypatch, x64):
     monkeypatch.setenv("KERAS_ROBUST_KERNEL", kernel)

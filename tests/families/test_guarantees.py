@@ -45,6 +45,7 @@ def test_holds_for_random_sizes_and_weights(family, nu, ny, guarantee, supply, n
             assert reference.least_eigenvalue(layer.get_direct(), explicit, supply, RATE) > -1e-3
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @every_guarantee
 def test_holds_after_training_against_it(family, nu, ny, guarantee, supply):
@@ -102,6 +103,7 @@ def test_outputs_stay_bounded_over_100000_steps(family):
     assert abs(y[:, 50_000:]).max() < 3 * abs(y[:, :50_000]).max() < np.inf
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @both_families
 def test_a_trained_gamma_is_the_bound(family):

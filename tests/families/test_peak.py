@@ -48,6 +48,7 @@ def test_contraction_alone(norm):
         assert np.all(gaps[:, 1:] <= 0.9 * gaps[:, :-1] + 1e-9) and kr.verify(layer)
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @each_norm
 def test_hostile_training_nears_gamma_and_never_passes_it(norm):

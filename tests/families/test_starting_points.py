@@ -45,6 +45,7 @@ def test_every_variable_gets_a_gradient_from_the_start(family, options):
     assert options.get("feedthrough", True) or not numpy(layer.explicit().D22).any()
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @pytest.mark.parametrize(
     ("family", "guarantee"),
@@ -59,6 +60,7 @@ def test_zero_output_starts_at_zero_and_learns(family, guarantee):
     assert losses[-1] < 0.5 * losses[0]
 
 
+@pytest.mark.long
 @both_families
 @pytest.mark.parametrize(
     "options",
@@ -91,6 +93,7 @@ def test_from_state_space_with_an_ill_conditioned_companion_form(family):
         family.from_state_space(system, keep_coordinates=True)
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @both_families
 def test_from_state_space_then_learns_a_nonlinearity(family):

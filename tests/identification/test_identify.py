@@ -27,6 +27,7 @@ def rmse(a, b):
     return np.sqrt(np.mean((a - b) ** 2, axis=0))
 
 
+@pytest.mark.long
 def test_an_ordinary_model_in_the_users_units(tmp_path, capsys):
     (u, y), (new_u, new_y) = (
         (1e3 * u + 5e3, 1e-4 * y + 0.01) for u, y in (record(500), record(300, 1))
@@ -63,6 +64,7 @@ def test_sizes_several_records_channels_and_missing_outputs():
     assert np.all(rmse(run, new_y) < [0.05, 4e-4]) and kr.verify(fit.model)
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @once
 @pytest.mark.parametrize(
@@ -90,6 +92,7 @@ def test_a_guarantee_holds_in_the_users_units(guarantee, fits):
         assert ("No contracting model" in str(fit)) != fits
 
 
+@pytest.mark.long
 @once
 def test_the_report_says_when_no_contracting_model_fits():
     u, y = 0.05 * normal(600, dtype="float64"), np.ones(600)

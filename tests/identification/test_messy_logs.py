@@ -84,6 +84,7 @@ def test_simulate_warns_outside_the_range_and_at_gaps(named):
         assert_close(fit.simulate(u.iloc[kept]), whole[kept], 1e-12)
 
 
+@pytest.mark.long
 @once
 def test_outages_split_and_lost_rows_are_missing():
     u, y = (pd.Series(x, pd.date_range("2026-01-05", periods=1000, freq="s")) for x in record())
@@ -92,6 +93,7 @@ def test_outages_split_and_lost_rows_are_missing():
     assert error(fit) < 0.01 and "outage" in fit.notes[0] and "100 missing" in fit.notes[1]
 
 
+@pytest.mark.long
 @once
 def test_gaps_in_an_input():
     u, y = record()
@@ -100,6 +102,7 @@ def test_gaps_in_an_input():
     assert error(fit) < 0.01 and "700 to 759" in fit.notes[0] and "at 15, 500" in fit.notes[1]
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @once
 @pytest.mark.parametrize("height", [-50, 1e30, 0.4])
@@ -129,6 +132,7 @@ def test_a_pulse_in_an_input_is_a_fault_only_if_nothing_answers(is_real):
     assert not fit.notes if is_real else "2 spikes in input 0, at 204, 655" in one_note(fit)
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @once
 @pytest.mark.parametrize("kind", ["input", "output"])
@@ -209,6 +213,7 @@ def closed_loop(lag, set_point=0.3):
     return u, y
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @once
 @pytest.mark.parametrize("lag", [0, 1])
@@ -238,6 +243,7 @@ def test_a_drift_stays_out_of_the_dynamics():
     assert error(identify(u, y, noise_model=False)) > 0.1
 
 
+@pytest.mark.long
 @once
 def test_inputs_that_move_together():
     u, y = record()

@@ -102,6 +102,7 @@ def test_a_valves_curve_shows_in_the_gain():
     assert gains == pytest.approx([0.6, 1.4], rel=0.07) and "gain along the range" in str(fit)
 
 
+@pytest.mark.long
 @once
 def test_each_pair_has_its_own_response():
     u = np.c_[np.repeat([0.0, 1, 1, 0, 0], 100), np.repeat([5.0, 5, 3, 3, 5], 100)]

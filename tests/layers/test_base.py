@@ -14,6 +14,7 @@ every_layer = pytest.mark.parametrize("name", LAYERS)
 main_layers = pytest.mark.parametrize("name", MAIN)
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @every_layer
 def test_fit_lowers_the_loss_and_keeps_the_certificate(name):
@@ -25,6 +26,7 @@ def test_fit_lowers_the_loss_and_keeps_the_certificate(name):
     assert kr.verify(model).ok
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @only_on("tensorflow", reason="JAX always uses XLA, and torch never does")
 @main_layers
@@ -50,6 +52,7 @@ def test_copies_and_files_hold_the_same_function(name, tmp_path):
         assert_close(other(x), model(x))
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @main_layers
 @pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"])
@@ -77,6 +80,7 @@ def test_variables_are_not_autocast_inside_a_mixed_precision_call():
     np.testing.assert_array_equal(reader.seen, numpy(inner.explicit().B))
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @main_layers
 def test_float64_is_really_float64(name, x64):
@@ -119,6 +123,7 @@ def test_explicit_is_differentiable_and_uses_every_variable(name):
     assert all(abs(g).max() > 0 for g in gradients(total, layer.weights))
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @main_layers
 @pytest.mark.parametrize("scale", [0, 1e-20, 1e-5, 1, 1e3])
@@ -167,6 +172,7 @@ def test_an_unbuilt_layer_says_so(name):
             use()
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @main_layers
 def test_builds_inside_a_subclassed_model(name):

@@ -52,6 +52,7 @@ def test_entering_converts_once_at_any_depth(name, conversions):
     assert len(conversions) > 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rollout", ROLLOUTS.values(), ids=ROLLOUTS)
 def test_loops_reuse_it_and_gradients_are_unchanged(rollout, policy, conversions):
     x = tensor(normal(3, 2))

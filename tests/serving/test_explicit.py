@@ -60,6 +60,7 @@ def test_nested_shared_and_multi_input_models():
     assert [w.name for w in served.weights].count("kernel") == 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "layer",
     [

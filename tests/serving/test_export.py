@@ -75,6 +75,7 @@ def case(request):
     return model, [x[:1], x]
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @only_on("tensorflow", "torch", reason="from JAX, the route is a .keras file opened in TensorFlow")
 def test_onnx(case, tmp_path):
@@ -108,6 +109,7 @@ def test_litert(case, tmp_path):
         assert_close(list(run(**{name: x}).values()), [model(x)], 1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @only_on("tensorflow", reason="from the others, the route is a .keras file opened in TensorFlow")
 @pytest.mark.parametrize("batch", [1, None])

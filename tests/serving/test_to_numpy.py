@@ -115,6 +115,7 @@ def test_weights_that_fail_their_check_are_refused():
         kr.to_numpy(served)
 
 
+@pytest.mark.long
 @needs_compiler
 @pytest.mark.parametrize("seed", range(4))
 def test_a_few_generated_graphs(seed):

@@ -27,6 +27,7 @@ def check(folder, layout, clock, seed):
     np.testing.assert_allclose(found, clean, atol=1e-6)
 
 
+@pytest.mark.long
 @settings(max_examples=50)
 @given(st.sampled_from([*LAYOUTS]), st.sampled_from([*CLOCKS]), st.integers(0, 10_000))
 def test_any_layout_and_clock_gives_the_clean_values(tmp_path_factory, layout, clock, seed):
@@ -127,6 +128,7 @@ def test_a_deadband_of_one_percent_at_most_doubles_the_error(seed):
     assert any("only on change" in note for note in fit.notes)
 
 
+@pytest.mark.long
 def test_a_fit_returns_a_row_for_each_row_of_any_log():
     clean, _ = clean_log(6)
     fit = kr.identify(clean[["Valve"]], clean.Level, 1, 0, verbose=False, n_jobs=1)

@@ -44,6 +44,7 @@ def test_one_dimension(length, strides):
     assert_close(layer(x), expected[:, :, 0], 1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("kind", "size"), [(kr.SandwichConv1D, (6,)), (kr.SandwichConv2D, (4, 6))])
 def test_channels_first(kind, size):
     last = randomize(built(kind(3, 4, 2, "relu"), *size, 2))

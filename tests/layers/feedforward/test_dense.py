@@ -104,6 +104,7 @@ def test_a_trained_gamma_grows_when_the_task_needs_it():
     assert layer.gamma == pytest.approx(np.exp(numpy(layer.log_gamma)))
 
 
+@pytest.mark.long
 def test_zero_output_starts_at_zero_and_learns():
     layer = kr.LBDNLayer([8], 2, 2, zero_output=True, bias_initializer="ones")
     model, x = sequential((2,), layer), normal(32, 2)

@@ -78,6 +78,7 @@ def test_training_reaches_each_bound_and_cannot_break_it(sign):
     assert slopes.min() < 0.51 if sign > 0 else slopes.max() > 3.9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("ratio", "activation"), [(4, "tanh"), (1000, "relu")])
 def test_the_inverse_compiles_and_never_fails_silently(ratio, activation):
     layer = randomize(built(kr.MonotoneLayer([8, 8], 1 / ratio, 1, activation), 3))

@@ -46,6 +46,7 @@ def generated(seed):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(30 if BACKEND == "torch" else 4))
 def test_its_toeplitz_matrix_is_that_of_a_stock_layer_and_has_norm_at_most_one(seed):
     rank, options, shape = generated(seed)
@@ -83,6 +84,7 @@ def wide_layer_and_small_image(seed, **options):
     return built(layer, *[None] * rank, channels), normal(1, *size, channels, seed=seed)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(24 if BACKEND == "torch" else 2))
 def test_few_pixels_skip_the_kernel_and_get_its_outputs_and_gradients(seed, monkeypatch):
     layer, x = wide_layer_and_small_image(seed)
@@ -118,6 +120,7 @@ def test_the_bound_holds_on_few_pixels_at_extreme_weights():
         assert np.linalg.norm(numpy(matrix).reshape(-1, x.size), 2) <= 1 + 1e-5, seed
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options", [{"padding": "same", "strides": 2}, {"padding": "causal", "dilation_rate": 2}]
 )
@@ -152,6 +155,7 @@ def test_eight_new_layers_pass_a_signal_on(padding):
     assert np.linalg.norm(numpy(model(x))) > 0.5 * np.linalg.norm(x)
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @pytest.mark.parametrize("functional", [False, True])
 def test_a_chain_is_served_as_an_ordinary_network(functional):

@@ -45,6 +45,7 @@ def test_known_values():
     assert_close(np.moveaxis(numpy(first), 1, -1), keras.ops.space_to_depth(x, 2), 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("shape", "make"), CASES.values(), ids=CASES)
 def test_the_gradient_keeps_its_norm_even_at_ties(shape, make):
     model = sequential(shape, make())

@@ -55,6 +55,7 @@ def test_last_output_and_go_backwards(make):
     assert_close(backward(X), expected(backward, X[:, ::-1])[0])
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @both_families
 @pytest.mark.parametrize(("policy", "tolerance"), [("float32", 1e-5), ("mixed_float16", 2e-2)])
@@ -137,6 +138,7 @@ def test_masks_in_the_plain_wrapper():
     assert np.allclose(last, right[:, -1], atol=1e-5) == (BACKEND != "jax")
 
 
+@pytest.mark.long
 @pytest.mark.sweep
 @pytest.mark.parametrize(
     ("family", "states", "neurons", "guarantee"),
