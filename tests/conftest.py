@@ -1,7 +1,6 @@
 import collections
 import gc
 import os
-from importlib.metadata import version
 from pathlib import Path
 
 import keras
@@ -21,10 +20,6 @@ def pytest_xdist_setupnodes():
     for name in ("OMP_NUM_THREADS", "TF_NUM_INTRAOP_THREADS"):
         os.environ.setdefault(name, "1")
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # It costs more than it saves on tiny ops.
-    # These compile a third quicker. XLA aborts on a flag that it does not know, hence the version.
-    if keras.backend.backend() == "jax" and version("jaxlib").startswith("0.10."):
-        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.hookimpl(tryfirst=True)
