@@ -225,6 +225,9 @@ class Backend(Arrays, Protocol):
         Call that only if `prefers_numpy`.
         """
 
+    def run_on_own_threads(self, tasks: Sequence[Callable[[], None]], /) -> bool:
+        """Runs the tasks side by side on the framework's threads, or else returns False."""
+
     def at_inference(self, fast: Callable, plain: Callable, /, *tensors: Tensor) -> tuple:
         """Calls `fast` where no derivative is taken and kernels can run, and otherwise `plain`."""
 

@@ -6,7 +6,7 @@ code, and `_linalg.py` has factorisations that survive an export.
 """
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -56,6 +56,10 @@ def full_precision() -> contextlib.AbstractContextManager:
 
 def equality_test(x: Tensor) -> Callable[[Tensor, Tensor], bool]:
     return lambda a, b: False
+
+
+def run_on_own_threads(tasks: Sequence[Callable[[], None]]) -> bool:
+    return False
 
 
 def records_each_operation() -> bool:

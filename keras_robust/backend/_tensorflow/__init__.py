@@ -59,6 +59,10 @@ def read(value: Tensor, dtype: str) -> Tensor:
     return tf.cast(tf.convert_to_tensor(value), dtype)
 
 
+def run_on_own_threads(tasks: Sequence[Callable[[], None]]) -> bool:
+    return False
+
+
 def records_each_operation() -> bool:
     return False
 

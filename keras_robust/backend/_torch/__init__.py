@@ -29,6 +29,7 @@ from keras_robust.backend._torch._modes import has_values as has_values
 from keras_robust.backend._torch._modes import is_tracing
 from keras_robust.backend._torch._retained import retained as retained
 from keras_robust.backend._torch._stamp import Stamp as Stamp
+from keras_robust.backend._torch._threads import run_on_own_threads as run_on_own_threads
 from keras_robust.backend._torch._writes import watch_writes as watch_writes
 
 COMPILES_LOOPS = False

@@ -60,7 +60,8 @@ def run(
     outputs: Sequence[np.ndarray],
 ) -> None:
     """Fills `outputs` with what the portable `run` returns. An adjoint reads `saved` history."""
-    packed(schedule, matrices, activation).run(drive, start, keep, saved, outputs)
+    weights = packed(schedule, matrices, activation)
+    weights.run(drive, start, keep, saved, outputs, impl.run_on_own_threads)
 
 
 def packed(schedule: Schedule, matrices: Sequence[np.ndarray], activation: str | None) -> Any:

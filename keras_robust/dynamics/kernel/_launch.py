@@ -129,6 +129,7 @@ class Packed:
         keep: Sequence[np.ndarray],
         saved: np.ndarray | None,
         outputs: Sequence[np.ndarray],
+        on_other_threads: Callable[[list], bool] = lambda tasks: False,
     ) -> None:
         schedule, (steps, batch, driven) = self._schedule, drive.shape
         # The compiled code checks no index, and a graph's shapes may have been unknown until now.
@@ -153,5 +154,5 @@ class Packed:
         ]
         if len(tasks) == 1:
             tasks[0]()
-        else:
+        elif not on_other_threads(tasks):
             _threads.run_all(tasks)
