@@ -16,9 +16,13 @@ _STEPS, _PATIENCE = 25, 3
 _MOST_MEMBERS = 8
 
 
+def _resumed(problem: Problem, model: ProvenREN, fold: int) -> Refinement:
+    """Puts an old model on the new records, from the first states that suit them best."""
+    return problem.refinement(model, np.zeros((0, len(model.P))), fold).with_likeliest_starts()
+
+
 def _continued(problem: Problem, model: ProvenREN, fold: int, deadline: Deadline) -> Refinement:
-    fit = problem.refinement(model, np.zeros((0, len(model.P))), fold)
-    return fit.with_likeliest_starts().advanced(_STEPS, _PATIENCE, deadline)
+    return _resumed(problem, model, fold).advanced(_STEPS, _PATIENCE, deadline)
 
 
 class WarmSearch(Search):
@@ -51,10 +55,7 @@ class WarmSearch(Search):
         return self._linear[0, self._recipe.order]
 
     def _pilot_starts(self, states: int | None) -> list[Refinement]:
-        model = self._members[0]
-        return [
-            self._leading.refinement(model, np.zeros((0, len(model.P))), 0).with_likeliest_starts()
-        ]
+        return [_resumed(self._leading, self._members[0], 0)]
 
     def by_fold(self, states: int | None) -> list[Refinement]:
         return self._continue(self._members[:1] * len(self._racing_folds()), 0.25)
